@@ -1,0 +1,40 @@
+"""The package's warning and errors, and the checks of options that every part shares."""
+
+import difflib
+import math
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+
+
+class ManifoldWarning(UserWarning):
+    """A result is missing, or needs care to read."""
+
+
+class TooLargeError(ValueError):
+    """A problem was refused because it would not fit in memory."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ManifoldWarning, stacklevel=3)
+
+
+def closest(name: object, known: Iterable[str]) -> str:
+    """The known names nearest to `name`, for an error message."""
+    return ", ".join(map(repr, difflib.get_close_matches(str(name), list(known), n=4, cutoff=0)))
+
+
+def check_choice(option: str, value: object, choices: Collection[str | None]) -> None:
+    if not (isinstance(value, str | None) and value in choices):
+        raise ValueError(f"Expected `{option}` to be one of {', '.join(map(repr, choices))}, got {value!r}.")
+
+
+def check_count(option: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"Expected `{option}` to be an integer of at least {least}, got {value!r}.")
+
+
+def check_number(option: str, value: object, above: float = -math.inf, most: float = math.inf) -> None:
+    if not isinstance(value, Real) or not math.isfinite(value) or not above < float(value) <= most:
+        bounds = f" above {above}" * (above > -math.inf) + f" and at most {most}" * (most < math.inf)
+        raise ValueError(f"Expected `{option}` to be a finite number{bounds}, got {value!r}.")

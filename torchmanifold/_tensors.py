@@ -1,0 +1,126 @@
+"""Users' arrays in, float64 tensors out; and the few tensor tools that every method needs.
+
+All mathematics runs in float64, which autocast, TF32 and the default dtype leave alone.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmanifold._errors import check_count
+
+Array: TypeAlias = Tensor | np.ndarray | Sequence[Any]
+
+CHUNK_ELEMENTS = 2**22
+
+
+def as_tensor(values: Array, name: str) -> Tensor:
+    """`values` as a real tensor without gradient, on its own device."""
+    if not isinstance(values, Tensor):
+        array = np.asarray(values)
+        if array.dtype.kind not in "biuf":
+            raise ValueError(f"Expected `{name}` to hold real numbers, got dtype {array.dtype}.")
+        # torch takes neither negative strides, foreign byte order nor read-only memory.
+        dtype = np.float32 if array.dtype == np.float32 else np.float64
+        values = torch.from_numpy(np.require(array, dtype, ["C", "W"]))
+    if values.is_complex():
+        raise ValueError(f"Expected `{name}` to hold real numbers, got dtype {values.dtype}.")
+    return values.detach()
+
+
+def to_double(values: Tensor) -> Tensor:
+    # MPS has no float64.
+    return (values.cpu() if values.device.type == "mps" else values).double()
+
+
+def as_matrix(values: Array, name: str) -> Tensor:
+    """`values` as a finite, non-empty float64 matrix. It may share memory with `values`."""
+    matrix = as_tensor(values, name)
+    if matrix.numel() == 0:
+        raise ValueError(f"`{name}` is empty: its shape is {tuple(matrix.shape)}.")
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"Expected `{name}` to have 2 dimensions, one row per point, got shape {tuple(matrix.shape)}. "
+            f"Reshape it, for example with `{name}.reshape(len({name}), -1)`."
+        )
+    matrix = to_double(matrix)
+    if not (matrix.amax().isfinite() & matrix.amin().isfinite()):
+        bad = ~matrix.isfinite()
+        row, column = bad.nonzero()[0].tolist()
+        raise ValueError(
+            f"`{name}` holds {int(bad.sum())} NaN or infinite values, the first at row {row}, "
+            f"column {column}. Remove those rows or repair their source."
+        )
+    return matrix
+
+
+def check_same_length(features: Tensor, other: Tensor | np.ndarray, name: str) -> None:
+    if len(features) != len(other):
+        transposed = features.ndim == 2 and features.shape[1] == len(other)
+        raise ValueError(
+            f"Expected one row of `features` per entry of `{name}`, got mismatched lengths: shapes "
+            f"{tuple(features.shape)} and {tuple(other.shape)}." + " Transpose the features." * transposed
+        )
+
+
+def chunks(count: int, elements_each: int, budget: int = CHUNK_ELEMENTS) -> Iterator[slice]:
+    """Slices of `range(count)` that each cover at most `budget` elements, or one item."""
+    size = max(1, budget // max(1, elements_each))
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def gram_matrix(rows: Tensor, padding: int = 0) -> Tensor:
+    """`rows @ rows.T`, from the blocks of one triangle, followed by `padding` zero rows and columns."""
+    n = len(rows)
+    gram = rows.new_empty(n + padding, n + padding)
+    gram[n:], gram[:, n:] = 0, 0
+    for block in chunks(n, 1, budget=n if rows.shape[1] < 256 else min(512, max(128, n // 6))):
+        product = rows[block] @ rows[block.start :].T
+        gram[block, block.start : n] = product
+        gram[block.stop : n, block] = product[:, block.stop - block.start :].T
+    return gram
+
+
+def submatrices(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """`matrix[rows[b]][:, columns[b]]` for every b; a flat gather is twice as fast as indexing."""
+    flat = (rows * matrix.shape[1])[:, :, None] + columns[:, None, :]
+    return matrix.view(1, -1).expand(len(flat), -1).gather(1, flat.flatten(1)).view(flat.shape)
+
+
+def span_coordinates(rows: Tensor) -> Tensor:
+    """The same points in at most `len(rows)` coordinates, with every inner product kept."""
+    if rows.shape[1] <= len(rows):
+        return rows
+    triangle = torch.linalg.qr(rows.T, mode="r").R
+    # Fixed signs make the coordinates a continuous function of the points.
+    return triangle.T * torch.where(triangle.diagonal() < 0, -1, 1)
+
+
+class Random:
+    """Seeded draws that leave the global generators alone and are the same on every device."""
+
+    def __init__(self, seed: int, device: torch.device | str = "cpu") -> None:
+        check_count("seed", seed, least=0)
+        self.generator = torch.Generator("cpu").manual_seed(int(seed))
+        self.device = device
+
+    def normal(self, *shape: int) -> Tensor:
+        # Drawn in float32, which is several times faster.
+        draws = torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu")
+        return draws.to(self.device, torch.float64)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device="cpu").to(self.device)
+
+    def permutation(self, count: int) -> Tensor:
+        return torch.randperm(count, generator=self.generator, device="cpu").to(self.device)
+
+    def signs(self, *shape: int) -> Tensor:
+        return (self.uniform(*shape) < 0.5).double() * 2 - 1
+
+    def subsets(self, count: int, size: int, of: int) -> Tensor:
+        """`(count, size)` indices below `of`, distinct within a row."""
+        return self.uniform(count, of).topk(size, dim=1).indices

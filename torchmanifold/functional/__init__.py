@@ -1,0 +1,1 @@
+from torchmanifold.functional._glue import glue

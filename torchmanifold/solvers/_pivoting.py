@@ -1,0 +1,110 @@
+"""Block pivoting on one shared Gram matrix, for a whole batch at once.
+
+Only a few percent of the points are ever in a support, so supports are grown from nothing. A step
+solves each problem on its support, drops the points whose weight turned negative and adds the worst
+violators. Steps need not descend, which is what makes them few; the rare problem that churns is given
+up, fails the KKT check and goes to the exact solver.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+from torchmanifold._tensors import chunks, submatrices
+from torchmanifold.solvers._problems import KKT_TOLERANCE, Points, Problems
+
+_RIDGE = 1e-13  # keeps duplicate points in one support solvable
+_SINGLE_TOLERANCE = 2e-6
+_LEAST_BLOCK = 6
+_MAX_STALLS = 12
+_MAX_STEPS = 120
+_POLISH_STEPS = 6
+_RANK_SHARE = 0.85  # larger supports than this share of a deficient rank churn
+
+
+def search(problems: Problems, weights: Tensor) -> Tensor:
+    """Find the supports. Violators are screened in float32, which is several times faster."""
+    return _pivot(problems, weights, problems.points.single_gram, _SINGLE_TOLERANCE, _MAX_STEPS)
+
+
+def polish(problems: Problems, weights: Tensor) -> Tensor:
+    """Repair nearly right supports with a few steps in float64."""
+    return _pivot(problems, weights, problems.points.gram, KKT_TOLERANCE / 2, _POLISH_STEPS)
+
+
+def supports_of(weights: Tensor) -> Tensor:
+    """The indices of each row's positive weights, padded with n."""
+    values, indices = weights.topk(int((weights > 0).sum(dim=1).max()), dim=1, sorted=False)
+    return torch.where(values > 0, indices, weights.shape[1])
+
+
+def pad(values: Tensor) -> Tensor:
+    """Append the zero column that the padding index reads."""
+    return torch.nn.functional.pad(values, (0, 1))
+
+
+def solve_on_supports(points: Points, supports: Tensor, right_sides: Tensor) -> Tensor:
+    """Solve K[S, S] u = right side on each support S."""
+    solutions = torch.empty_like(right_sides)
+    for rows in chunks(len(supports), supports.shape[1] ** 2, budget=2**20):
+        blocks = submatrices(points.gram, supports[rows], supports[rows])
+        blocks.diagonal(dim1=1, dim2=2).add_(_RIDGE)
+        # A failed factorisation gives a wrong answer, which the KKT check rejects.
+        factor = torch.linalg.cholesky_ex(blocks.mT, upper=True).L
+        half = torch.linalg.solve_triangular(factor.mT, right_sides[rows, :, None], upper=False)
+        solutions[rows] = torch.linalg.solve_triangular(factor, half, upper=True)[..., 0]
+    return solutions.nan_to_num_(0, 0, 0)
+
+
+def _pivot(problems: Problems, start: Tensor, screen: Tensor, tolerance: float, max_steps: int) -> Tensor:
+    points, n = problems.points, problems.points.n
+    largest = n if points.rank_bound == n else _RANK_SHARE * points.rank_bound
+    signs, demand = pad(problems.signs).to(screen.dtype), pad(problems.demand)
+    right_sides, screened_demand = demand * signs, demand.to(screen.dtype)
+
+    result = torch.zeros_like(demand)
+    rows = torch.arange(len(demand), device=demand.device)
+    supports = supports_of(start)
+    stalls, n_added = torch.zeros_like(rows), torch.ones_like(rows)
+    block = min(n, _LEAST_BLOCK)
+    for step in range(max_steps):
+        if supports.shape[1]:
+            solution = solve_on_supports(points, supports, right_sides[rows[:, None], supports])
+            pull = embedding_bag(supports, screen, per_sample_weights=solution.to(screen.dtype), mode="sum")
+            violation = torch.addcmul(screened_demand, pull, signs, value=-1).scatter_(1, supports, 0)
+            weights = solution * signs.gather(1, supports)
+        else:
+            violation, weights = screened_demand, demand[:, :0]
+        result.index_put_((rows[:, None], supports), weights)
+
+        kept = torch.where(weights > 0, supports, n)
+        n_dropped = (kept != supports).sum(dim=1)
+        worst, violators = violation.topk(block, dim=1)
+        # A problem that drops much has overreached, so it adds less.
+        room = torch.arange(block, device=rows.device) < (block - n_dropped / 2)[:, None]
+        added = (worst > tolerance) & room
+        stalls += n_dropped >= n_added
+        grown = torch.cat([kept, torch.where(added, violators, n)], dim=1).sort(dim=1).values
+        sizes = (grown < n).sum(dim=1)
+        going = (added[:, 0] | (n_dropped > 0)) & (stalls <= _MAX_STALLS) & (sizes <= largest)
+
+        summary = torch.stack([going.sum(), (sizes * going).max(), n_dropped.sum(), n_added.sum()])
+        n_going, size, total_dropped, total_added = summary.tolist()  # the step's one host synchronisation
+        if n_going == 0 or step == max_steps - 1:
+            break
+        result.index_put_((rows[:, None], supports), weights * ~going[:, None])
+        supports, n_added = grown[:, :size], added.sum(dim=1)
+        if n_going < len(rows):
+            alive = going.argsort(descending=True, stable=True)[:n_going]
+            rows, supports, stalls, n_added, signs, screened_demand = (
+                values.index_select(0, alive)
+                for values in (rows, supports, stalls, n_added, signs, screened_demand)
+            )
+        block = min(n, _next_block(block, size, total_dropped / max(total_added, 1)))
+    return result[:, :n].clamp_min(0)
+
+
+def _next_block(block: int, support_size: int, dropped_share: float) -> int:
+    """Add more at once while nearly all additions stay, as they do when supports are large."""
+    growth = 1.5 if dropped_share < 0.2 else 0.75 if dropped_share > 0.4 else 1.0
+    return max(_LEAST_BLOCK, min(int(block * growth), support_size // 3))

@@ -1,0 +1,74 @@
+"""What the problems of one batch share, and the KKT check that every answer must pass."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchmanifold._errors import TooLargeError
+from torchmanifold._tensors import gram_matrix
+
+MAX_POINTS = 20_000
+KKT_TOLERANCE = 1e-9
+
+
+def check_size(n_points: int) -> None:
+    if n_points > MAX_POINTS:
+        raise TooLargeError(
+            f"{n_points:,} points are too many: their Gram matrices would take "
+            f"{12 * n_points**2 / 1e9:.0f} GB, and the limit is {MAX_POINTS:,} points. Sample fewer, "
+            "with the options `samples_per_class` and `max_classes` of the metric, callback or command."
+        )
+
+
+class Points:
+    """Points scaled to unit norm, which leaves their cones as they are, and their Gram matrix."""
+
+    def __init__(self, points: Tensor) -> None:
+        check_size(len(points))
+        norms = points.norm(dim=1)
+        self.norms = torch.where(norms > 0, norms, 1)
+        self.unit = points / self.norms[:, None]
+        self.n, self.width = points.shape
+        # Index n is a zero row and column, which pads supports of unequal size.
+        self.gram = gram_matrix(self.unit, padding=1)
+
+    @cached_property
+    def single_gram(self) -> Tensor:
+        return self.gram.float()
+
+    @cached_property
+    def rank_bound(self) -> int:
+        """A cheap upper bound on the rank, which sees through dead units."""
+        return self.n if self.width >= 2 * self.n else min(self.n, int(self.unit.any(dim=0).sum()))
+
+    def times_gram(self, coefficients: Tensor) -> Tensor:
+        if 2 * self.width < self.n:
+            return coefficients @ self.unit @ self.unit.T
+        return coefficients @ self.gram[:-1, :-1]
+
+
+@dataclass(frozen=True)
+class Problems:
+    """minimise ½ (yλ)ᵀK(yλ) − λᵀ demand over λ ≥ 0, one problem per row.
+
+    K is the Gram matrix of the unit points, y the signs, and `demand` how far the target is from meeting
+    each constraint. Rows are scaled so that the tolerances are relative.
+    """
+
+    points: Points
+    signs: Tensor
+    demand: Tensor
+
+    def __getitem__(self, rows: Tensor | slice) -> "Problems":
+        return Problems(self.points, self.signs[rows], self.demand[rows])
+
+    def check(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Whether `weights` meet the KKT conditions, and the squared norms that they give."""
+        violation = self.demand - self.signs * self.points.times_gram(self.signs * weights)
+        # An active constraint must hold with equality, any other must hold.
+        error = torch.where(weights > 0, violation.abs(), violation).amax(dim=1)
+        optimal = (error <= KKT_TOLERANCE) & (weights.amin(dim=1) >= 0)
+        # The dual objective, whose error is of second order in that of the weights.
+        return optimal, (weights * (self.demand + violation)).sum(dim=1).clamp_min(0)

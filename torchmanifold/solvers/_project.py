@@ -1,0 +1,127 @@
+"""`project_onto_cones`: run solvers in turn until every problem passes the KKT check."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmanifold._errors import check_choice, check_number, warn
+from torchmanifold._tensors import Array, as_matrix, chunks
+from torchmanifold.solvers._exact import solve_with_daqp, solve_with_nnls
+from torchmanifold.solvers._pivoting import polish, search
+from torchmanifold.solvers._problems import Points, Problems
+from torchmanifold.solvers._qpth import load_qpth, solve_with_qpth
+
+# Up to this rank, supports fill the rank and one DAQP call per problem beats batching.
+_NARROW = 56
+
+
+@dataclass(frozen=True)
+class ConeProjection:
+    """The answers to B problems. Rows that did not converge hold NaN, or infinity if infeasible."""
+
+    weights: Tensor
+    """`(B, n)` multipliers λ ≥ 0, exactly zero off the support."""
+    squared_norm: Tensor
+    """`(B,)` values of ‖t − v‖² = ‖Gᵀλ‖²."""
+    converged: Tensor
+    """`(B,)` whether the KKT conditions hold, to a relative 1e-9 in float64."""
+
+
+def project_onto_cones(
+    points: Array, signs: Array, targets: Array, *, margin: float = 0.0, solver: str = "auto"
+) -> ConeProjection:
+    """For each target t and row of signs y, with G = diag(y) · points, solve
+
+        minimise ½‖v − t‖²  subject to  G v ≤ −margin.
+
+    The multipliers λ satisfy t − v = Gᵀλ. At margin 0 that is the projection of t on the cone of the
+    signed points. A positive margin has no solution for inseparable signs: those rows are infinite and
+    not converged.
+
+    Args:
+        points: `(n, N)`, shared by all problems.
+        signs: `(B, n)` of ±1.
+        targets: `(B, N)`.
+        margin: any finite number.
+        solver: `"auto"`, or `"qpth"` for the interior-point layer of that extra.
+
+    >>> result = project_onto_cones([[1.0, 0.0], [0.0, 1.0]], [[1, -1]], [[3.0, 4.0]])
+    >>> round(float(result.squared_norm), 9), bool(result.converged)
+    (9.0, True)
+    """
+    check_solver(solver)
+    check_number("margin", margin)
+    matrix = as_matrix(points, "points")
+    signs, targets = as_matrix(signs, "signs").to(matrix.device), as_matrix(targets, "targets").to(matrix.device)
+    if signs.shape != (len(targets), len(matrix)) or targets.shape[1] != matrix.shape[1]:
+        raise ValueError(
+            "Expected `points`, `signs` and `targets` of shapes (n, N), (B, n) and (B, N), got "
+            f"{tuple(matrix.shape)}, {tuple(signs.shape)} and {tuple(targets.shape)}."
+        )
+    if (signs.abs() != 1).any():
+        raise ValueError("Expected `signs` to hold only +1 and -1. For 0/1 labels pass `2 * labels - 1`.")
+    shared = Points(matrix)
+    result = project(shared, signs, targets @ shared.unit.T, margin, solver)
+    if n_failed := int((~result.converged).sum()):
+        n_infeasible = int(result.squared_norm.isinf().sum())
+        warn(
+            f"{n_failed} of {len(signs)} problems did not converge; {n_infeasible} of them are infeasible, "
+            "because their signs cannot be separated with a positive margin. See `.converged`."
+        )
+    return result
+
+
+def check_solver(solver: str) -> None:
+    check_choice("solver", solver, ("auto", "qpth"))
+    if solver == "qpth":
+        load_qpth()
+
+
+def project(points: Points, signs: Tensor, overlaps: Tensor, margin: float, solver: str) -> ConeProjection:
+    """`project_onto_cones` for checked inputs; `overlaps` is `targets @ points.unit.T`."""
+    weights, squared_norm = torch.empty_like(overlaps), overlaps.new_empty(len(overlaps))
+    for rows in chunks(len(overlaps), points.n, budget=2**21):
+        demand = signs[rows] * overlaps[rows] + margin / points.norms
+        scale = torch.maximum(overlaps[rows].abs().amax(dim=1), demand.amax(dim=1))
+        scale = torch.where(scale > 0, scale, 1)
+        solved, norms = _solve(Problems(points, signs[rows], demand / scale[:, None]), solver)
+        if margin <= 0:  # v = 0 is feasible, so "infeasible" can only be a numerical failure
+            solved, norms = (values.nan_to_num(torch.nan, torch.nan) for values in (solved, norms))
+        weights[rows], squared_norm[rows] = solved * scale[:, None] / points.norms, norms * scale**2
+    return ConeProjection(weights, squared_norm, squared_norm.isfinite())
+
+
+def require_converged(result: ConeProjection) -> ConeProjection:
+    if not result.converged.all():
+        raise RuntimeError(
+            f"The solver could not verify {int((~result.converged).sum())} of {len(result.converged)} "
+            "projections, because the features are too ill-conditioned. Centre them, or bring their "
+            "columns to comparable scales."
+        )
+    return result
+
+
+def _stages(points: Points, solver: str) -> list[Callable[[Problems, Tensor], Tensor]]:
+    exact = [solve_with_daqp, solve_with_nnls]
+    if solver == "qpth":
+        return [solve_with_qpth, polish, *exact]
+    return [*exact] if points.rank_bound <= _NARROW and points.rank_bound < points.n else [search, polish, *exact]
+
+
+def _solve(problems: Problems, solver: str) -> tuple[Tensor, Tensor]:
+    weights = torch.zeros_like(problems.demand)
+    squared_norm = weights.new_empty(len(weights))
+    pending = torch.arange(len(weights), device=weights.device)
+    for stage in _stages(problems.points, solver):
+        attempt = stage(problems, weights[pending])
+        optimal, squared_norm[pending] = problems.check(attempt)
+        weights[pending] = attempt
+        failed = (~optimal).nonzero()[:, 0]
+        if len(failed) == 0:
+            return weights, squared_norm
+        pending, problems = pending[failed], problems[failed]
+    squared_norm[pending] = torch.where(weights[pending].isinf().all(dim=1), torch.inf, torch.nan).double()
+    weights[pending] = squared_norm[pending, None]
+    return weights, squared_norm
