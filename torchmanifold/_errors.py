@@ -11,6 +11,10 @@ class ManifoldWarning(UserWarning):
     """A result is missing, or needs care to read."""
 
 
+class OptionError(ValueError):
+    """An option is wrong whatever the data."""
+
+
 class TooLargeError(ValueError):
     """A problem was refused because it would not fit in memory."""
 
@@ -26,15 +30,15 @@ def closest(name: object, known: Iterable[str]) -> str:
 
 def check_choice(option: str, value: object, choices: Collection[str | None]) -> None:
     if not (isinstance(value, str | None) and value in choices):
-        raise ValueError(f"Expected `{option}` to be one of {', '.join(map(repr, choices))}, got {value!r}.")
+        raise OptionError(f"Expected `{option}` to be one of {', '.join(map(repr, choices))}, got {value!r}.")
 
 
 def check_count(option: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"Expected `{option}` to be an integer of at least {least}, got {value!r}.")
+        raise OptionError(f"Expected `{option}` to be an integer of at least {least}, got {value!r}.")
 
 
 def check_number(option: str, value: object, above: float = -math.inf, most: float = math.inf) -> None:
     if not isinstance(value, Real) or not math.isfinite(value) or not above < float(value) <= most:
         bounds = f" above {above}" * (above > -math.inf) + f" and at most {most}" * (most < math.inf)
-        raise ValueError(f"Expected `{option}` to be a finite number{bounds}, got {value!r}.")
+        raise OptionError(f"Expected `{option}` to be a finite number{bounds}, got {value!r}.")

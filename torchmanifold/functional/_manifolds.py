@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import check_choice
+from torchmanifold._errors import OptionError, check_choice
 from torchmanifold._tensors import Array, Random, as_matrix, check_same_length, span_coordinates
 
 
@@ -46,9 +46,9 @@ def as_labels(labels: Array, name: str = "labels") -> np.ndarray:
     if array.dtype.kind == "f":
         if not np.isfinite(array).all():
             raise ValueError(f"`{name}` holds NaN or infinite values. Remove those points.")
-        if (array != array.round()).any():
+        if len(fractions := array[array != array.round()]):
             raise ValueError(
-                f"Expected `{name}` to be classes, got fractions such as {array[array != array.round()][0]:g}. "
+                f"Expected `{name}` to be classes, got fractions such as {fractions[0]:g}. "
                 "Convert them to integers or strings."
             )
     return array.astype(np.int64 if array.dtype.kind in "biuf" else str)
@@ -71,7 +71,9 @@ def standardize(points: Tensor, center: bool = True) -> Tensor:
         moved -= moved.mean(dim=0)
     size = moved.norm()
     if size == 0:
-        raise ValueError("The features are constant: every point is the same, as in a dead or collapsed layer.")
+        raise ValueError(
+            "The features are constant: every point is the same, as in a dead or collapsed layer."
+        )
     return moved * (len(moved) ** 0.5 / size)
 
 
@@ -97,7 +99,7 @@ def check_dichotomies(dichotomies: str | Array) -> None:
     if isinstance(dichotomies, str):
         check_choice("dichotomies", dichotomies, ("one_vs_rest", "pairwise", "random"))
     elif (as_matrix(dichotomies, "dichotomies").abs() != 1).any():
-        raise ValueError("Expected `dichotomies` to hold only +1 and -1, one column per class.")
+        raise OptionError("Expected `dichotomies` to hold only +1 and -1, one column per class.")
 
 
 def is_pairwise(dichotomies: str | Array) -> bool:

@@ -54,7 +54,10 @@ def project_onto_cones(
     check_solver(solver)
     check_number("margin", margin)
     matrix = as_matrix(points, "points")
-    signs, targets = as_matrix(signs, "signs").to(matrix.device), as_matrix(targets, "targets").to(matrix.device)
+    signs, targets = (
+        as_matrix(signs, "signs").to(matrix.device),
+        as_matrix(targets, "targets").to(matrix.device),
+    )
     if signs.shape != (len(targets), len(matrix)) or targets.shape[1] != matrix.shape[1]:
         raise ValueError(
             "Expected `points`, `signs` and `targets` of shapes (n, N), (B, n) and (B, N), got "
@@ -107,7 +110,11 @@ def _stages(points: Points, solver: str) -> list[Callable[[Problems, Tensor], Te
     exact = [solve_with_daqp, solve_with_nnls]
     if solver == "qpth":
         return [solve_with_qpth, polish, *exact]
-    return [*exact] if points.rank_bound <= _NARROW and points.rank_bound < points.n else [search, polish, *exact]
+    return (
+        [*exact]
+        if points.rank_bound <= _NARROW and points.rank_bound < points.n
+        else [search, polish, *exact]
+    )
 
 
 def _solve(problems: Problems, solver: str) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,150 @@
+"""Linear measures of dimension, from the eigenvalues of the covariance."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmanifold._errors import check_count, check_number
+from torchmanifold._tensors import Array, Random, as_matrix, as_tensor, gram_matrix
+from torchmanifold.functional._manifolds import as_manifolds, standardize
+from torchmanifold.solvers._problems import check_size
+
+
+@dataclass(frozen=True)
+class SpectrumResult:
+    variance_dimension: Tensor
+    """The fewest principal components that explain the share `variance`."""
+    participation_ratio: Tensor
+    parallel_analysis: Tensor
+    """The number of leading eigenvalues above the 95th percentile for independently shuffled features."""
+    pca_radius: Tensor | None
+    pca_dimension: Tensor | None
+    """Means of the per-class values; all four are None without labels."""
+    class_pca_radius: Tensor | None
+    """√(Σλ) / ‖centre‖, with the centre taken from the global mean unless `center=False`."""
+    class_pca_dimension: Tensor | None
+    """The participation ratio of each class; 0 for a single point."""
+    explained_variance: Tensor
+    """The eigenvalues, largest first, as shares of their sum."""
+
+
+@dataclass(frozen=True)
+class CrossValidatedPcaResult:
+    variance_dimension: Tensor
+    participation_ratio: Tensor
+    reliable_fraction: Tensor
+    """The share of the variance that repeats."""
+    signal_variance: Tensor
+    """Along each principal component, as a share of the total variance; noise can make it negative."""
+
+
+def spectrum(
+    points: Array,
+    labels: Array | None = None,
+    *,
+    variance: float = 0.9,
+    n_shuffles: int = 20,
+    center: bool = True,
+    seed: int = 0,
+) -> SpectrumResult:
+    """Variance threshold, participation ratio and parallel analysis; with labels, per-class PCA geometry.
+
+    Args:
+        points: `(n, N)`.
+        labels: optional `(n,)`, for the PCA radius and dimension of Chou et al.
+        variance: the share that `variance_dimension` must explain.
+        n_shuffles: surrogate data sets for parallel analysis.
+        center: measure class centres from the global mean, not from the origin.
+
+    >>> from torchmanifold.synthetic import hypercube
+    >>> int(spectrum(hypercube(500, dimension=3, n_features=30)).parallel_analysis)
+    3
+    """
+    check_number("variance", variance, above=0, most=1)
+    check_count("n_shuffles", n_shuffles)
+    matrix = _at_least_three(as_matrix(points, "points"))
+    standard, random = standardize(matrix), Random(seed, matrix.device)
+    shares = _eigenvalues(standard)
+    columns = standard.T.contiguous()
+    null = [
+        _eigenvalues(columns.gather(1, random.uniform(*columns.shape).argsort(dim=1)))
+        for _ in range(n_shuffles)
+    ]
+    significant = shares > torch.stack(null).quantile(0.95, dim=0) + 1e-12
+
+    radius = dimension = None
+    if labels is not None:
+        classes = as_manifolds(matrix, labels).split(standardize(matrix, center))
+        radius, dimension = torch.stack([_class_geometry(rows) for rows in classes]).unbind(dim=1)
+    return SpectrumResult(
+        variance_dimension=_components_for(shares, variance),
+        participation_ratio=1 / shares.square().sum(),
+        parallel_analysis=significant.double().cumprod(dim=0).sum(),
+        pca_radius=None if radius is None else radius.mean(),
+        pca_dimension=None if dimension is None else dimension.mean(),
+        class_pca_radius=radius,
+        class_pca_dimension=dimension,
+        explained_variance=shares,
+    )
+
+
+def cross_validated_pca(responses: Array, *, variance: float = 0.9) -> CrossValidatedPcaResult:
+    """The spectrum of the part of the responses that repeats with the stimulus.
+
+    Components come from the even repeats; the variance along each is its covariance with the odd ones.
+    See Stringer et al., "High-dimensional geometry of population responses in visual cortex".
+
+    Args:
+        responses: `(repeats, stimuli, N)`, with at least two repeats.
+        variance: the share of the signal that `variance_dimension` must explain.
+    """
+    check_number("variance", variance, above=0, most=1)
+    repeats = as_tensor(responses, "responses")
+    if repeats.ndim != 3 or len(repeats) < 2:
+        raise ValueError(
+            "Expected `responses` of shape (repeats, stimuli, N) with at least 2 repeats, "
+            f"got {tuple(repeats.shape)}."
+        )
+    repeats = standardize(as_matrix(repeats.flatten(0, 1), "responses")).view(repeats.shape)
+    first, second = (_at_least_three(half.mean(dim=0)) for half in (repeats[::2], repeats[1::2]))
+    first, second = first - first.mean(dim=0), second - second.mean(dim=0)
+    left, values, right = torch.linalg.svd(first, full_matrices=False)
+    signal = values * (left * (second @ right.T)).sum(dim=0) / (first.norm() * second.norm())
+    if not signal.sum() > 0:
+        raise ValueError(
+            "Nothing repeats in `responses`. Check that the stimuli are in one order in every repeat."
+        )
+    shares = signal / signal.sum()
+    return CrossValidatedPcaResult(
+        _components_for(shares, variance), 1 / shares.square().sum(), signal.sum(), signal
+    )
+
+
+def _at_least_three(points: Tensor) -> Tensor:
+    if len(points) < 3:
+        raise ValueError(f"Too few points: a spectrum needs at least 3, got {len(points)}.")
+    check_size(min(points.shape))
+    return points
+
+
+def smaller_gram(matrix: Tensor) -> Tensor:
+    """XXᵀ or XᵀX, whichever is smaller; they share their non-zero eigenvalues."""
+    return gram_matrix(matrix if len(matrix) <= matrix.shape[1] else matrix.T)
+
+
+def _eigenvalues(centered: Tensor) -> Tensor:
+    values = torch.linalg.eigvalsh(smaller_gram(centered)).flip(0).clamp_min(0)
+    return values / values.sum()
+
+
+def _components_for(shares: Tensor, variance: float) -> Tensor:
+    return (shares.cumsum(dim=0) < variance - 1e-12).double().cumprod(dim=0).sum() + 1
+
+
+def _class_geometry(points: Tensor) -> Tensor:
+    center = points.mean(dim=0)
+    covariance = smaller_gram(points - center) / len(points)
+    total = covariance.trace()
+    dimension = torch.where(total > 1e-24, total**2 / covariance.square().sum(), 0)
+    return torch.stack([total.sqrt() / center.norm(), dimension])
