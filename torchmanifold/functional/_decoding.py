@@ -1,0 +1,99 @@
+"""Thousands of linear SVMs on the same training points, as one batch, and their held-out accuracy."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmanifold._tensors import Array, Random, check_same_length, chunks, gram_matrix
+from torchmanifold.functional._manifolds import Manifolds, as_labels, standardize
+from torchmanifold.solvers._problems import check_size
+
+_TOLERANCE = 2e-3
+_MAX_STEPS = 4000
+_CHECK_EVERY = 10
+
+
+def split_in_half(manifolds: Manifolds, groups: Array | None, random: Random) -> Tensor:
+    """Which points are for training: half of each condition, with each group wholly on one side."""
+    class_of = manifolds.class_of
+    group_of = torch.arange(len(class_of), device=class_of.device)
+    if groups is not None:
+        names = as_labels(groups, "groups")
+        check_same_length(manifolds.points, names, "groups")
+        group_of = torch.from_numpy(np.unique(names, return_inverse=True)[1]).to(class_of.device)
+    side = torch.full((int(group_of.max()) + 1,), -1, device=class_of.device)
+    for index, label in enumerate(manifolds.classes):
+        own = group_of[class_of == index].unique()
+        free = own[side[own] < 0]
+        free = free[random.permutation(len(free))]
+        side[free] = 0
+        side[free[: max(0, (len(own) + 1) // 2 - int((side[own] == 1).sum()))]] = 1
+        if side[own].min() == side[own].max():
+            raise ValueError(
+                f"Condition {label!r} cannot be split into training and held-out points: it needs at least "
+                f"2 {'points' if groups is None else 'groups'}, got {len(own)}."
+            )
+    return side[group_of] == 1
+
+
+class Decoder:
+    """minimise ½‖w‖² + penalty · Σ weight · max(0, 1 − y (w · x + b))², for many labellings y.
+
+    Features are scaled to a mean variance of 1, so that `penalty` means the same for every layer, and
+    the two sides are weighted equally. A label of 0 leaves a point out. Every problem has the same
+    linear step in ADMM, so an iteration for the batch is a matrix product.
+    """
+
+    def __init__(self, points: Tensor, is_train: Tensor, penalty: float) -> None:
+        check_size(min(int(is_train.sum()), points.shape[1]))
+        scaled = standardize(points) * points.shape[1] ** 0.5
+        scaled = scaled - scaled[is_train].mean(dim=0)
+        self.is_train, self.train, self.held_out = is_train, scaled[is_train], scaled[~is_train]
+        self._penalty = penalty
+        wide = len(self.train) <= points.shape[1]
+        values, vectors = torch.linalg.eigh(gram_matrix(self.train if wide else self.train.T))
+        keep = values > 1e-12 * values[-1].clamp_min(1e-12)
+        self._values, vectors = values[keep], vectors[:, keep]
+        self._basis = vectors if wide else self.train @ vectors / self._values.sqrt()
+
+    def fit(self, labels: Tensor) -> tuple[Tensor, Tensor]:
+        """`(B, N)` directions and `(B,)` intercepts for `(B, n_train)` labels."""
+        n = len(self.train)
+        # The step size balances the loss's curvature against the margin's on a typical direction.
+        typical = float(self._values.mean()) if len(self._values) else 1.0
+        rho = min(2 * self._penalty, 4 * (2 * self._penalty / typical) ** 0.5)
+        shrink = self._values / (self._values + 1 / rho)
+        # The intercept is a constant direction without shrinkage.
+        basis = torch.cat([self._basis, self._basis.new_full((n, 1), n**-0.5)], dim=1)
+        shrink = torch.cat([shrink, shrink.new_ones(1)])
+        coordinates = torch.cat(
+            [self._admm(labels[rows], basis, shrink, rho) for rows in chunks(len(labels), n)]
+        )
+        directions = (coordinates[:, :-1] / self._values) @ (self._basis.T @ self.train)
+        return directions, coordinates[:, -1] * n**-0.5
+
+    def predict(self, directions: Tensor, intercepts: Tensor) -> Tensor:
+        """`(B, n_held_out)` signs."""
+        return torch.where(directions @ self.held_out.T + intercepts[:, None] > 0, 1, -1)
+
+    def _admm(self, labels: Tensor, basis: Tensor, shrink: Tensor, rho: float) -> Tensor:
+        """The scores of the training points, in the coordinates of `basis`."""
+        positive, negative = ((labels * sign > 0).sum(dim=1, keepdim=True).double() for sign in (1, -1))
+        weight = (positive + negative) / (2 * torch.where(labels > 0, positive, negative).clamp_min(1))
+        pull = labels * (2 * self._penalty * weight) / (2 * self._penalty * weight + rho)
+        result = labels.new_empty(len(labels), basis.shape[1])
+        rows, state = torch.arange(len(labels), device=labels.device), torch.zeros_like(labels)
+        to_coordinates, one = basis * shrink, labels.new_ones(())
+        for step in range(1, _MAX_STEPS + 1):
+            # Douglas–Rachford form: `push` is the loss's proximal step away from `state`.
+            push = torch.addcmul(one, labels, state, value=-1).clamp_min_(0).mul_(pull)
+            coordinates = torch.add(state, push, alpha=2) @ to_coordinates
+            gap = torch.addmm(push.add_(state), coordinates, basis.T, beta=-1)
+            state.add_(gap, alpha=1.8)
+            if step % _CHECK_EVERY == 0:
+                result[rows] = coordinates
+                going = gap.abs().amax(dim=1) > _TOLERANCE
+                rows, state, labels, pull = rows[going], state[going], labels[going], pull[going]
+                if len(rows) == 0:
+                    return result
+        raise RuntimeError(f"{len(rows)} SVMs did not converge in {_MAX_STEPS} steps. Lower `penalty`.")

@@ -1,0 +1,142 @@
+"""Decodable dichotomies and the dimension that they imply: Ma et al., "From sensory to perceptual
+manifolds: The twist of neural geometry", after Rigotti et al., "The importance of mixed selectivity in
+complex cognitive tasks"."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchmanifold._errors import check_count, check_number
+from torchmanifold._tensors import Array, Random, chunks
+from torchmanifold.functional._decoding import Decoder, split_in_half
+from torchmanifold.functional._manifolds import as_manifolds
+
+_SHATTERED = 0.8
+
+
+@dataclass(frozen=True)
+class ShatteringResult:
+    n_decodable: int
+    n_dichotomies: int
+    """All 2^C, the two trivial ones included, or the number sampled."""
+    decodable_fraction: Tensor
+    dimension: int
+    """The most conditions of whose dichotomies over 80% are decodable, minus 1."""
+    dichotomies: Tensor
+    """`(n_dichotomies, C)` signs, with the conditions in sorted order."""
+    worst_accuracy: Tensor
+    """For each, the held-out accuracy in its worst condition."""
+    population_size: Tensor
+    population_decodable: Tensor
+    """The mean `n_decodable` of random populations of each `population_size`."""
+
+
+def shattering(
+    features: Array,
+    conditions: Array,
+    *,
+    accuracy: float = 0.75,
+    max_dichotomies: int = 1024,
+    population_sizes: Sequence[int] = (),
+    n_populations: int = 5,
+    penalty: float = 1.0,
+    groups: Array | None = None,
+    seed: int = 0,
+) -> ShatteringResult:
+    """How many ways of splitting the conditions in two a linear SVM can decode from held-out points.
+
+    Args:
+        features: `(n, N)`.
+        conditions: `(n,)` labels of C conditions. Half of each trains, and half is held out.
+        accuracy: what a decodable dichotomy must reach in every condition.
+        max_dichotomies: all 2^C are tested up to this number; beyond it, this many are sampled.
+        population_sizes: also count with random subsets of so many features.
+        n_populations: the subsets for each size.
+        penalty: the SVM's C, for features scaled to a mean variance of 1.
+        groups: `(n,)` trial names, if points of one trial must not be on both sides of the split.
+
+    >>> from torchmanifold.synthetic import noisy_cube
+    >>> features, conditions, _ = noisy_cube()
+    >>> shattering(features, conditions).n_decodable
+    104
+    """
+    check_number("accuracy", accuracy, above=0.5, most=1)
+    check_count("max_dichotomies", max_dichotomies, least=4)
+    check_count("n_populations", n_populations)
+    check_number("penalty", penalty, above=0)
+    for size in population_sizes:
+        check_count("population_sizes", size)
+    manifolds = as_manifolds(features, conditions, "conditions")
+    points, n_conditions = manifolds.points, len(manifolds.classes)
+    for size in population_sizes:
+        if size > points.shape[1]:
+            raise ValueError(
+                f"`population_sizes` holds {size}, but there are only {points.shape[1]} features."
+            )
+    random = Random(seed, points.device)
+    is_train = split_in_half(manifolds, groups, random)
+    decoder = Decoder(points, is_train, penalty)
+    dichotomies = _dichotomies(n_conditions, n_conditions, max_dichotomies, random)
+    worst = _worst_accuracy(decoder, manifolds.class_of, dichotomies)
+    fraction = (worst >= accuracy).double().mean()
+
+    # Fewer conditions are easier to shatter, so bisect for the most that still are.
+    shattered, too_many = (n_conditions, n_conditions + 1) if fraction > _SHATTERED else (1, n_conditions)
+    while too_many - shattered > 1:
+        size = (shattered + too_many) // 2
+        partial = _dichotomies(n_conditions, size, max_dichotomies, random)
+        if (_worst_accuracy(decoder, manifolds.class_of, partial) >= accuracy).double().mean() > _SHATTERED:
+            shattered = size
+        else:
+            too_many = size
+
+    curve = points.new_zeros(len(population_sizes))
+    for index, size in enumerate(population_sizes):
+        for columns in random.subsets(n_populations, size, of=points.shape[1]):
+            if (points[:, columns] == points[0, columns]).all():
+                curve[index] += (dichotomies.sum(dim=1).abs() == n_conditions).sum()
+                continue
+            population = Decoder(points[:, columns], is_train, penalty)
+            curve[index] += (_worst_accuracy(population, manifolds.class_of, dichotomies) >= accuracy).sum()
+    return ShatteringResult(
+        n_decodable=int((worst >= accuracy).sum()),
+        n_dichotomies=len(dichotomies),
+        decodable_fraction=fraction,
+        dimension=shattered - 1,
+        dichotomies=dichotomies,
+        worst_accuracy=worst,
+        population_size=torch.tensor(list(population_sizes), dtype=torch.long, device=points.device),
+        population_decodable=curve / n_populations,
+    )
+
+
+def _dichotomies(n_conditions: int, size: int, most: int, random: Random) -> Tensor:
+    """Signs on `size` of the conditions and 0 on the others: all of them, or `most` at random."""
+    if math.comb(n_conditions, size) * 2**size <= most:
+        patterns = torch.tensor(list(itertools.product((-1, 1), repeat=size)), device=random.device).double()
+        subsets = torch.tensor(list(itertools.combinations(range(n_conditions), size)), device=random.device)
+        subsets, signs = subsets.repeat_interleave(len(patterns), dim=0), patterns.repeat(len(subsets), 1)
+    else:
+        subsets, signs = random.subsets(most, size, of=n_conditions), random.signs(most, size)
+    return signs.new_zeros(len(signs), n_conditions).scatter_(1, subsets, signs)
+
+
+def _worst_accuracy(decoder: Decoder, class_of: Tensor, dichotomies: Tensor) -> Tensor:
+    # A dichotomy and its mirror image are one problem, and a trivial one is none.
+    leading = dichotomies.gather(1, dichotomies.abs().argmax(dim=1, keepdim=True))
+    distinct, source = (dichotomies * leading).unique(dim=0, return_inverse=True)
+    worst = distinct.new_ones(len(distinct))
+    problems = (distinct < 0).any(dim=1).nonzero()[:, 0]
+    train_class, test_class = class_of[decoder.is_train], class_of[~decoder.is_train]
+    for rows in chunks(len(problems), len(class_of) + decoder.train.shape[1]):
+        signs = distinct[problems[rows]]
+        correct = decoder.predict(*decoder.fit(signs[:, train_class])) == signs[:, test_class]
+        by_condition = (
+            torch.zeros_like(signs).index_add_(1, test_class, correct.double()) / test_class.bincount()
+        )
+        worst[problems[rows]] = torch.where(signs != 0, by_condition, 1).amin(dim=1)
+    return worst[source]
