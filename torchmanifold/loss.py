@@ -1,0 +1,114 @@
+"""GLUE capacity as a loss."""
+
+import zlib
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchmanifold._errors import check_count, warn
+from torchmanifold._tensors import Array, Random, check_same_length, to_double
+from torchmanifold.functional._manifolds import (
+    Manifolds,
+    as_labels,
+    check_dichotomies,
+    draw_dichotomies,
+    is_pairwise,
+    preprocess,
+)
+from torchmanifold.solvers._problems import Points
+from torchmanifold.solvers._project import check_solver, project, require_converged
+
+
+class CapacityLoss(nn.Module):
+    """1 / capacity of the classes in a batch, so that descent raises GLUE capacity.
+
+    The squared projection on a cone is max over λ ≥ 0 of 2 tᵀGᵀλ − ‖Gᵀλ‖², so differentiating that with
+    the optimal λ held fixed is exact, for either solver. The gradient vanishes for a dichotomy that is
+    inseparable in a layer narrower than the batch: use a wide layer, or add cross-entropy.
+
+    The draws depend on `seed`, on the batch's labels and on `step`. So they change from batch to batch,
+    and the loss is still a plain function of the features.
+
+    Args:
+        n_draws, dichotomies, center, bias, solver, seed: as in `functional.glue`. A table of dichotomies
+            has a column for each of the labels 0 to P − 1, whether or not a batch holds them all.
+
+    >>> features = torch.randn(40, 64, requires_grad=True)
+    >>> CapacityLoss()(features, torch.arange(40) % 4).backward()
+    >>> features.grad.shape
+    torch.Size([40, 64])
+    """
+
+    def __init__(
+        self,
+        *,
+        n_draws: int = 200,
+        dichotomies: str | Array = "one_vs_rest",
+        center: bool = True,
+        bias: bool = True,
+        solver: str = "auto",
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        check_count("n_draws", n_draws)
+        check_count("seed", seed, least=0)
+        check_dichotomies(dichotomies)
+        check_solver(solver)
+        self.n_draws, self.dichotomies, self.center, self.bias = n_draws, dichotomies, center, bias
+        self.solver, self.seed = solver, seed
+
+    def forward(self, features: Tensor, labels: Array, *, step: int = 0) -> Tensor:
+        """The loss of `(n, ...)` features. It is 0 with no gradient if there is nothing to separate.
+
+        Pass the training `step` if every batch has the same labels in the same order.
+        """
+        if features.ndim < 2 or features.numel() == 0:
+            raise ValueError(f"Expected non-empty `features` of shape (n, N), got {tuple(features.shape)}.")
+        points, vector = to_double(features.flatten(1)), as_labels(labels)
+        check_same_length(points, vector, "labels")
+        classes, class_of = np.unique(vector, return_inverse=True)
+        manifolds = Manifolds(points, torch.from_numpy(class_of).to(points.device), tuple(classes.tolist()))
+        seed = zlib.crc32(np.append(class_of, [self.seed, step]).astype(np.int64).tobytes())
+        random = Random(seed, points.device)
+
+        # Keeps the graph, so that backward and DDP work on a batch with nothing to learn from.
+        loss = points.sum() * 0
+        if not loss.isfinite():
+            warn("CapacityLoss got NaN or infinite features, so the loss is NaN.")
+        elif len(classes) > 1:
+            if is_pairwise(self.dichotomies):
+                loads = [self._load(two, "one_vs_rest", random) for _, two in manifolds.pairs()]
+                loss = loss + torch.stack(loads).mean()
+            elif len(dichotomies := self._dichotomies_for(classes)):
+                loss = loss + self._load(manifolds, dichotomies, random)
+        return loss.to(torch.promote_types(features.dtype, torch.float32)).to(features.device)
+
+    def _dichotomies_for(self, classes: np.ndarray) -> str | np.ndarray:
+        if isinstance(self.dichotomies, str):
+            return self.dichotomies
+        table = np.asarray(
+            self.dichotomies.cpu() if isinstance(self.dichotomies, Tensor) else self.dichotomies
+        )
+        if classes.dtype.kind != "i" or classes[0] < 0 or classes[-1] >= table.shape[1]:
+            raise ValueError(
+                f"With {table.shape[1]} columns of `dichotomies`, expected labels from 0 to "
+                f"{table.shape[1] - 1}, got {classes.tolist()}."
+            )
+        present = table[:, classes]
+        return present[np.abs(present.sum(axis=1)) < len(classes)]
+
+    def _load(self, manifolds: Manifolds, dichotomies: str | Array, random: Random) -> Tensor:
+        if (manifolds.points == manifolds.points[0]).all():
+            warn("CapacityLoss got constant features, as from a dead layer, so the loss is 0.")
+            return manifolds.points.new_zeros(())
+        n_classes = len(manifolds.classes)
+        x = preprocess(manifolds.points, self.center, self.bias)
+        signs = draw_dichotomies(dichotomies, n_classes, self.n_draws, random).flatten(0, 1)[
+            :, manifolds.class_of
+        ]
+        targets = random.normal(len(signs), x.shape[1])
+        points = Points(x.detach())
+        weights = require_converged(project(points, signs, targets @ points.unit.T, 0.0, self.solver)).weights
+        projections = (weights * signs) @ x
+        return ((2 * targets - projections) * projections).sum(dim=1).mean() / n_classes
