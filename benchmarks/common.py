@@ -1,0 +1,61 @@
+"""Real features, timing and table printing for the benchmarks."""
+
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import torch
+from sklearn.cluster import KMeans
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
+import fashion
+
+
+@cache
+def _images_by_class(n_classes: int) -> list[torch.Tensor]:
+    """Beyond 10 classes, k-means on the pixels splits each garment into styles (model-labelled)."""
+    images, garments = fashion.load(train=n_classes > 10)
+    classes = []
+    for garment in range(10):
+        group = images[garments == garment]
+        styles = KMeans(n_classes // 10, n_init=1, max_iter=20, random_state=0).fit_predict(group.flatten(1))
+        classes += [group[torch.as_tensor(styles == style)] for style in range(n_classes // 10)]
+    return classes
+
+
+def real_features(n_classes: int, per_class: int, width: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """Features of the trained CNN: the layer of that width, else `block1` randomly projected."""
+    classes = [images[:per_class] for images in _images_by_class(n_classes)]
+    labels = torch.cat([torch.full((len(images),), index) for index, images in enumerate(classes)])
+    depth = {1568: 2, 128: 3, 10: 4}.get(width, 1)
+    features = fashion.trained_cnn()[:depth](torch.cat(classes)).flatten(1)
+    if features.shape[1] != width:
+        features = features @ torch.randn(
+            features.shape[1], width, generator=torch.Generator().manual_seed(0)
+        )
+    return features, labels
+
+
+def median_seconds(run: Callable[[], object], repeats: int = 5) -> float:
+    """The median time of `run`, after one call to warm up."""
+    run()
+    return statistics.median(seconds(run) for _ in range(repeats))
+
+
+def seconds(run: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def print_row(*cells: object, header: bool = False) -> None:
+    """One row of a Markdown table."""
+    print(
+        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
+        flush=True,
+    )
+    if header:
+        print("|" + "---|" * len(cells))
