@@ -33,9 +33,7 @@ def real_features(n_classes: int, per_class: int, width: int) -> tuple[torch.Ten
     depth = {1568: 2, 128: 3, 10: 4}.get(width, 1)
     features = fashion.trained_cnn()[:depth](torch.cat(classes)).flatten(1)
     if features.shape[1] != width:
-        features = features @ torch.randn(
-            features.shape[1], width, generator=torch.Generator().manual_seed(0)
-        )
+        features = features @ torch.randn(features.shape[1], width, generator=torch.Generator().manual_seed(0))
     return features, labels
 
 

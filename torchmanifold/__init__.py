@@ -33,7 +33,7 @@ _HOMES = {
     "list_layers": "_probe",
     "probe": "_probe",
 }
-_PACKAGES = ("functional", "report", "solvers", "synthetic")
+_PACKAGES = ("functional", "plots", "report", "solvers", "synthetic")
 
 
 def __getattr__(name: str) -> Any:

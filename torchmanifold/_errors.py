@@ -23,6 +23,11 @@ def warn(message: str) -> None:
     warnings.warn(message, ManifoldWarning, stacklevel=3)
 
 
+def describe(error: BaseException) -> str:
+    """Our own errors explain themselves; others need their type."""
+    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+
+
 def closest(name: object, known: Iterable[str]) -> str:
     """The known names nearest to `name`, for an error message."""
     return ", ".join(map(repr, difflib.get_close_matches(str(name), list(known), n=4, cutoff=0)))

@@ -124,3 +124,11 @@ class Random:
     def subsets(self, count: int, size: int, of: int) -> Tensor:
         """`(count, size)` indices below `of`, distinct within a row."""
         return self.uniform(count, of).topk(size, dim=1).indices
+
+
+def scramble(values: np.ndarray, seed: int) -> np.ndarray:
+    """A seeded one-to-one hash of 64-bit integers (SplitMix64's finaliser), the same in every process."""
+    mixed = values.astype(np.uint64) + np.uint64((int(seed) + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return mixed ^ (mixed >> np.uint64(31))

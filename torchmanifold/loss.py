@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from torchmanifold._errors import check_count, warn
+from torchmanifold._labels import as_labels
 from torchmanifold._tensors import Array, Random, check_same_length, to_double
 from torchmanifold.functional._manifolds import (
     Manifolds,
-    as_labels,
     check_dichotomies,
     draw_dichotomies,
     is_pairwise,
@@ -87,9 +87,7 @@ class CapacityLoss(nn.Module):
     def _dichotomies_for(self, classes: np.ndarray) -> str | np.ndarray:
         if isinstance(self.dichotomies, str):
             return self.dichotomies
-        table = np.asarray(
-            self.dichotomies.cpu() if isinstance(self.dichotomies, Tensor) else self.dichotomies
-        )
+        table = np.asarray(self.dichotomies.cpu() if isinstance(self.dichotomies, Tensor) else self.dichotomies)
         if classes.dtype.kind != "i" or classes[0] < 0 or classes[-1] >= table.shape[1]:
             raise ValueError(
                 f"With {table.shape[1]} columns of `dichotomies`, expected labels from 0 to "
@@ -104,9 +102,7 @@ class CapacityLoss(nn.Module):
             return manifolds.points.new_zeros(())
         n_classes = len(manifolds.classes)
         x = preprocess(manifolds.points, self.center, self.bias)
-        signs = draw_dichotomies(dichotomies, n_classes, self.n_draws, random).flatten(0, 1)[
-            :, manifolds.class_of
-        ]
+        signs = draw_dichotomies(dichotomies, n_classes, self.n_draws, random).flatten(0, 1)[:, manifolds.class_of]
         targets = random.normal(len(signs), x.shape[1])
         points = Points(x.detach())
         weights = require_converged(project(points, signs, targets @ points.unit.T, 0.0, self.solver)).weights

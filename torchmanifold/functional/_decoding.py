@@ -4,8 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmanifold._labels import as_labels
 from torchmanifold._tensors import Array, Random, check_same_length, chunks, gram_matrix
-from torchmanifold.functional._manifolds import Manifolds, as_labels, standardize
+from torchmanifold.functional._manifolds import Manifolds, standardize
 from torchmanifold.solvers._problems import check_size
 
 _TOLERANCE = 2e-3
@@ -66,9 +67,7 @@ class Decoder:
         # The intercept is a constant direction without shrinkage.
         basis = torch.cat([self._basis, self._basis.new_full((n, 1), n**-0.5)], dim=1)
         shrink = torch.cat([shrink, shrink.new_ones(1)])
-        coordinates = torch.cat(
-            [self._admm(labels[rows], basis, shrink, rho) for rows in chunks(len(labels), n)]
-        )
+        coordinates = torch.cat([self._admm(labels[rows], basis, shrink, rho) for rows in chunks(len(labels), n)])
         directions = (coordinates[:, :-1] / self._values) @ (self._basis.T @ self.train)
         return directions, coordinates[:, -1] * n**-0.5
 

@@ -36,10 +36,7 @@ def shared_directions(vectors: Tensor, max_rank: int) -> tuple[Tensor, Tensor]:
             residual = _remove(rows, current)
             shrinkage = np.linalg.norm(residual, axis=1) / np.linalg.norm(rows, axis=1)
             # Removing one row's own direction also lowers the cosines, but erases that class's centre.
-            if (
-                shrinkage.min() > 0.05 * np.median(shrinkage)
-                and (cosine := mean_abs_cosine(residual)) < least
-            ):
+            if shrinkage.min() > 0.05 * np.median(shrinkage) and (cosine := mean_abs_cosine(residual)) < least:
                 best, least = current, cosine
             elif rank - best.shape[1] >= _PATIENCE:
                 break

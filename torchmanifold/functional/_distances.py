@@ -23,9 +23,7 @@ def distinct_points(points: Array, least: int) -> tuple[Tensor, int]:
     if len(suspects):
         rows, group = matrix[suspects].unique(dim=0, return_inverse=True)
         keep[suspects] = False
-        keep[
-            suspects.new_zeros(len(rows)).scatter_reduce_(0, group, suspects, "amin", include_self=False)
-        ] = True
+        keep[suspects.new_zeros(len(rows)).scatter_reduce_(0, group, suspects, "amin", include_self=False)] = True
     n_distinct = int(keep.sum())
     if n_distinct < least:
         raise ValueError(
@@ -74,15 +72,11 @@ class Distances:
             own = torch.as_tensor(mean, device=members.device).gather(1, members)
             return (own - own.mean(dim=1, keepdim=True) / 2).clamp_min(0).float()
         means = weights @ self.points
-        return _from_products(means @ self.points.T, means.square().sum(dim=1), self._squares).gather(
-            1, members
-        )
+        return _from_products(means @ self.points.T, means.square().sum(dim=1), self._squares).gather(1, members)
 
     def nearest(self, rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """The `count` nearest points to each of `rows`, itself included, nearest first."""
-        found = [
-            self.to_all(rows[part]).topk(count, dim=1, largest=False) for part in chunks(len(rows), self.n)
-        ]
+        found = [self.to_all(rows[part]).topk(count, dim=1, largest=False) for part in chunks(len(rows), self.n)]
         return torch.cat([part.values for part in found]), torch.cat([part.indices for part in found])
 
 

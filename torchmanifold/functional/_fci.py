@@ -107,9 +107,7 @@ def local_fci(
     quantiles, delta = (torch.cat(values, dim=1) for values in zip(*parts, strict=True))
 
     fits = fit_spheres(quantiles.flatten(0, 1))
-    dimension, gof = (
-        torch.where(fits.valid, v, torch.nan).view(delta.shape) for v in (fits.dimension, fits.gof)
-    )
+    dimension, gof = (torch.where(fits.valid, v, torch.nan).view(delta.shape) for v in (fits.dimension, fits.gof))
     threshold = gof.nanquantile(0.99, dim=1).nan_to_num(torch.inf).min()
     kept = gof.isfinite() & (delta <= max_delta) & ((gof <= threshold) | (not gof_filter))
     if not kept.any():
@@ -133,9 +131,7 @@ def local_fci(
     )
 
 
-def _neighborhoods(
-    distances: Distances, centers: Tensor, sizes: list[int], random: Random
-) -> tuple[Tensor, Tensor]:
+def _neighborhoods(distances: Distances, centers: Tensor, sizes: list[int], random: Random) -> tuple[Tensor, Tensor]:
     """Distance quantiles and δ, each by size and centre."""
     neighbors = distances.nearest(centers, sizes[-1])[1]
     small = [size for size in sizes if size <= _LOCAL_FIT_POINTS]
@@ -145,9 +141,7 @@ def _neighborhoods(
     return torch.stack(quantiles), torch.stack(delta).double()
 
 
-def _small_neighborhoods(
-    distances: Distances, neighbors: Tensor, sizes: list[int]
-) -> list[tuple[Tensor, Tensor]]:
+def _small_neighborhoods(distances: Distances, neighbors: Tensor, sizes: list[int]) -> list[tuple[Tensor, Tensor]]:
     """Exact, on all pairs. Neighbourhoods are nested, so one block of distances serves every size."""
     quantiles: list[list[Tensor]] = [[] for _ in sizes]
     deltas: list[list[Tensor]] = [[] for _ in sizes]
@@ -172,9 +166,7 @@ def _large_neighborhood(distances: Distances, members: Tensor, random: Random) -
     cost = max(_LOCAL_FIT_POINTS**2, size * (_SPACING_PROBES + distances.cost_per_point))
     for rows in chunks(len(members), cost, budget=2**21):
         sample = members[rows].gather(1, picks[rows])
-        quantiles.append(
-            distance_quantiles(distances.between(sample, sample), radii[rows].gather(1, picks[rows]))
-        )
+        quantiles.append(distance_quantiles(distances.between(sample, sample), radii[rows].gather(1, picks[rows])))
         to_members = distances.between(sample[:, :_SPACING_PROBES], members[rows])
         to_members.scatter_(2, picks[rows, :_SPACING_PROBES, None], torch.inf)
         spacing.append(to_members.amin(dim=2).sqrt().mean(dim=1))

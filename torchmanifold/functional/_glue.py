@@ -142,10 +142,7 @@ def _analyze(
     points = Points(preprocess(manifolds.points, center, bias))
     # Targets live in feature space, so that neither the order of the points nor the epoch changes them.
     overlaps = torch.cat(
-        [
-            random.normal(len(signs[rows]), points.width) @ points.unit.T
-            for rows in chunks(len(signs), points.width)
-        ]
+        [random.normal(len(signs[rows]), points.width) @ points.unit.T for rows in chunks(len(signs), points.width)]
     )
     solution = require_converged(project(points, signs, overlaps, 0.0, solver))
     once = slice(table.shape[1])
@@ -186,9 +183,7 @@ def _analyze(
     return result, influence
 
 
-def _mean_over_pairs(
-    parts: list[tuple[list[int], GlueResult, Tensor]], classes: tuple[Any, ...]
-) -> GlueResult:
+def _mean_over_pairs(parts: list[tuple[list[int], GlueResult, Tensor]], classes: tuple[Any, ...]) -> GlueResult:
     means: dict[str, Any] = {"classes": classes}
     for field in fields(GlueResult):
         if field.name == "classes":
@@ -196,9 +191,7 @@ def _mean_over_pairs(
         values = torch.stack([getattr(result, field.name) for _, result, _ in parts])
         # Where each entry of each pair's value falls in the value for all classes.
         pairs = torch.tensor([pair for pair, _, _ in parts], device=values.device)
-        places = [pairs[:, 0] * 0, pairs, pairs[:, :, None] * len(classes) + pairs[:, None, :]][
-            values.ndim - 1
-        ]
+        places = [pairs[:, 0] * 0, pairs, pairs[:, :, None] * len(classes) + pairs[:, None, :]][values.ndim - 1]
         shape, known = [len(classes)] * (values.ndim - 1), ~values.isnan()
         size = len(classes) ** len(shape)
         total = values.new_zeros(size).index_add_(0, places[known], values[known])

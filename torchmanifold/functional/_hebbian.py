@@ -93,11 +93,7 @@ def hebbian_error(
     else:
         t = _as_task(task, z)
         spread = t @ omega @ t
-        ratio = (
-            spread
-            * (math.pi / (2 * p) * psi_squared * spread + t @ along_signal @ t)
-            / (t @ overlap @ t) ** 2
-        )
+        ratio = spread * (math.pi / (2 * p) * psi_squared * spread + t @ along_signal @ t) / (t @ overlap @ t) ** 2
     return HebbianResult(
         error=_error(ratio),
         optimal_error=_optimal_code(omega, p).error,
@@ -128,8 +124,7 @@ def simulated_hebbian_error(
     sizes, n, random = _training_sizes(n_train, x.device), len(x), Random(seed, x.device)
     if sizes.max() >= n:
         raise ValueError(
-            f"`n_train` of {int(sizes.max())} leaves none of the {n} points to test on. "
-            "Lower it, or add points."
+            f"`n_train` of {int(sizes.max())} leaves none of the {n} points to test on. Lower it, or add points."
         )
     tasks = random.normal(n_tasks, z.shape[1]) if task is None else _as_task(task, z).expand(n_tasks, -1)
     gram = gram_matrix(x) if n < min(2 * x.shape[1], _MAX_SIMULATION_GRAM) else None
@@ -159,9 +154,7 @@ def _optimal_code(omega: Tensor, p: Tensor) -> OptimalCode:
     variances = torch.linalg.eigvalsh(omega).flip(0).clamp_min(0)
     code = variances / (2 * p[..., None] * variances + math.pi)
     code = code / code.sum(dim=-1, keepdim=True)
-    ratio = (math.pi / (2 * p) * code.square().sum(dim=-1) + code.square() @ variances) / (
-        code @ variances
-    ) ** 2
+    ratio = (math.pi / (2 * p) * code.square().sum(dim=-1) + code.square() @ variances) / (code @ variances) ** 2
     return OptimalCode(code, _error(ratio), variances)
 
 
@@ -186,9 +179,7 @@ def _centered(features: Array, latents: Array) -> tuple[Tensor, Tensor]:
 def _as_task(task: Array, z: Tensor) -> Tensor:
     vector = as_matrix(as_tensor(task, "task").reshape(1, -1), "task")[0].to(z.device)
     if len(vector) != z.shape[1]:
-        raise ValueError(
-            f"Expected `task` to have one weight for each of {z.shape[1]} latents, got {len(vector)}."
-        )
+        raise ValueError(f"Expected `task` to have one weight for each of {z.shape[1]} latents, got {len(vector)}.")
     if (z @ vector).norm() <= 1e-9 * vector.norm():
         raise ValueError("`task` gives every point the same label: the latents do not vary along it.")
     return vector

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmanifold._errors import OptionError, check_choice
+from torchmanifold._labels import as_labels
 from torchmanifold._tensors import Array, Random, as_matrix, check_same_length, span_coordinates
 
 
@@ -33,27 +34,6 @@ class Manifolds:
             yield [first, second], Manifolds(self.points[rows], (self.class_of[rows] == second).long(), names)
 
 
-def as_labels(labels: Array, name: str = "labels") -> np.ndarray:
-    """`labels` as a vector of integers or strings."""
-    if isinstance(labels, Tensor):
-        labels = labels.detach().cpu()
-        labels = (labels.double() if labels.is_floating_point() else labels).numpy()
-    array = np.asarray(labels)
-    if array.ndim == 2 and array.shape[1] == 1:
-        array = array[:, 0]
-    if array.ndim != 1:
-        raise ValueError(f"Expected `{name}` of shape (n,), one class per point, got shape {array.shape}.")
-    if array.dtype.kind == "f":
-        if not np.isfinite(array).all():
-            raise ValueError(f"`{name}` holds NaN or infinite values. Remove those points.")
-        if len(fractions := array[array != array.round()]):
-            raise ValueError(
-                f"Expected `{name}` to be classes, got fractions such as {fractions[0]:g}. "
-                "Convert them to integers or strings."
-            )
-    return array.astype(np.int64 if array.dtype.kind in "biuf" else str)
-
-
 def as_manifolds(features: Array, labels: Array, name: str = "labels") -> Manifolds:
     points, vector = as_matrix(features, "features"), as_labels(labels, name)
     check_same_length(points, vector, name)
@@ -71,9 +51,7 @@ def standardize(points: Tensor, center: bool = True) -> Tensor:
         moved -= moved.mean(dim=0)
     size = moved.norm()
     if size == 0:
-        raise ValueError(
-            "The features are constant: every point is the same, as in a dead or collapsed layer."
-        )
+        raise ValueError("The features are constant: every point is the same, as in a dead or collapsed layer.")
     return moved * (len(moved) ** 0.5 / size)
 
 

@@ -71,9 +71,7 @@ def mean_field_capacity(
     centers = torch.stack([points.mean(dim=0) for points in classes])
     shared, correlation = shared_directions(centers, max_rank=len(classes) - 2 if decorrelate else 0)
     per_class = [
-        _one_class(
-            relative_to_center(points - points @ shared @ shared.T, label), margin, n_draws, solver, random
-        )
+        _one_class(relative_to_center(points - points @ shared @ shared.T, label), margin, n_draws, solver, random)
         for points, label in zip(classes, manifolds.classes, strict=True)
     ]
     load, load_variance, radius, dimension = torch.stack(per_class).unbind(dim=1)
@@ -105,9 +103,7 @@ def _one_class(shape: Tensor, margin: float, n_draws: int, solver: str, random: 
 
     total = solution.weights.sum(dim=1, keepdim=True)
     anchors = torch.where(total > 0, solution.weights @ shape / total, shape[(t @ shape.T).argmax(dim=1)])
-    cosines = (torch.nn.functional.normalize(t, dim=1) * torch.nn.functional.normalize(anchors, dim=1)).sum(
-        dim=1
-    )
+    cosines = (torch.nn.functional.normalize(t, dim=1) * torch.nn.functional.normalize(anchors, dim=1)).sum(dim=1)
     # Differences between neighbouring strata estimate the variance within them.
     variance = solution.squared_norm.diff().square().mean() / (2 * n_draws)
     radius = anchors.var(dim=0, correction=0).sum().sqrt()

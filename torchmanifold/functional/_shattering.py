@@ -74,9 +74,7 @@ def shattering(
     points, n_conditions = manifolds.points, len(manifolds.classes)
     for size in population_sizes:
         if size > points.shape[1]:
-            raise ValueError(
-                f"`population_sizes` holds {size}, but there are only {points.shape[1]} features."
-            )
+            raise ValueError(f"`population_sizes` holds {size}, but there are only {points.shape[1]} features.")
     random = Random(seed, points.device)
     is_train = split_in_half(manifolds, groups, random)
     decoder = Decoder(points, is_train, penalty)
@@ -135,8 +133,6 @@ def _worst_accuracy(decoder: Decoder, class_of: Tensor, dichotomies: Tensor) -> 
     for rows in chunks(len(problems), len(class_of) + decoder.train.shape[1]):
         signs = distinct[problems[rows]]
         correct = decoder.predict(*decoder.fit(signs[:, train_class])) == signs[:, test_class]
-        by_condition = (
-            torch.zeros_like(signs).index_add_(1, test_class, correct.double()) / test_class.bincount()
-        )
+        by_condition = torch.zeros_like(signs).index_add_(1, test_class, correct.double()) / test_class.bincount()
         worst[problems[rows]] = torch.where(signs != 0, by_condition, 1).amin(dim=1)
     return worst[source]

@@ -81,9 +81,7 @@ def sparse_capacity(
     n_classes, random = len(classes), Random(seed, manifolds.points.device)
     centers = torch.stack([points.mean(dim=0) for points in classes])
     if decorrelate == "clld":
-        local = torch.stack(
-            [_local_linear_centroid(points, centroid, n_nearest, power) for points in classes]
-        )
+        local = torch.stack([_local_linear_centroid(points, centroid, n_nearest, power) for points in classes])
         shared = _shared_by_differences(local, random)
     else:
         shared, _ = shared_directions(centers, max_rank=n_classes - 2 if decorrelate else 0)
@@ -96,9 +94,7 @@ def sparse_capacity(
     class_capacity = _capacities(margin, radius, dimension, counts)
     return SparseResult(
         capacity=class_capacity.mean(),
-        homogeneous_capacity=_capacities(
-            margin, radius.mean()[None], dimension.mean()[None], counts.sum()[None]
-        )[0],
+        homogeneous_capacity=_capacities(margin, radius.mean()[None], dimension.mean()[None], counts.sum()[None])[0],
         radius=radius.mean(),
         dimension=dimension.mean(),
         center_correlation=shared_directions(centers - centers @ shared @ shared.T, max_rank=0)[1],

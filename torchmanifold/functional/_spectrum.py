@@ -67,10 +67,7 @@ def spectrum(
     standard, random = standardize(matrix), Random(seed, matrix.device)
     shares = _eigenvalues(standard)
     columns = standard.T.contiguous()
-    null = [
-        _eigenvalues(columns.gather(1, random.uniform(*columns.shape).argsort(dim=1)))
-        for _ in range(n_shuffles)
-    ]
+    null = [_eigenvalues(columns.gather(1, random.uniform(*columns.shape).argsort(dim=1))) for _ in range(n_shuffles)]
     significant = shares > torch.stack(null).quantile(0.95, dim=0) + 1e-12
 
     radius = dimension = None
@@ -103,8 +100,7 @@ def cross_validated_pca(responses: Array, *, variance: float = 0.9) -> CrossVali
     repeats = as_tensor(responses, "responses")
     if repeats.ndim != 3 or len(repeats) < 2:
         raise ValueError(
-            "Expected `responses` of shape (repeats, stimuli, N) with at least 2 repeats, "
-            f"got {tuple(repeats.shape)}."
+            f"Expected `responses` of shape (repeats, stimuli, N) with at least 2 repeats, got {tuple(repeats.shape)}."
         )
     repeats = standardize(as_matrix(repeats.flatten(0, 1), "responses")).view(repeats.shape)
     first, second = (_at_least_three(half.mean(dim=0)) for half in (repeats[::2], repeats[1::2]))
@@ -112,13 +108,9 @@ def cross_validated_pca(responses: Array, *, variance: float = 0.9) -> CrossVali
     left, values, right = torch.linalg.svd(first, full_matrices=False)
     signal = values * (left * (second @ right.T)).sum(dim=0) / (first.norm() * second.norm())
     if not signal.sum() > 0:
-        raise ValueError(
-            "Nothing repeats in `responses`. Check that the stimuli are in one order in every repeat."
-        )
+        raise ValueError("Nothing repeats in `responses`. Check that the stimuli are in one order in every repeat.")
     shares = signal / signal.sum()
-    return CrossValidatedPcaResult(
-        _components_for(shares, variance), 1 / shares.square().sum(), signal.sum(), signal
-    )
+    return CrossValidatedPcaResult(_components_for(shares, variance), 1 / shares.square().sum(), signal.sum(), signal)
 
 
 def _at_least_three(points: Tensor) -> Tensor:

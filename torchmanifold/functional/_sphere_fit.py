@@ -49,9 +49,7 @@ def distance_quantiles(distances: Tensor, radii: Tensor) -> Tensor:
     # r²/4 = (1 − cos) / 2 and 2 cos = (rᵢ² + rⱼ² − distance) / (rᵢ rⱼ); binned without a sort.
     scaled = (distances - radii[:, :, None]).sub_(radii[:, None, :]).mul_(inverse[:, :, None])
     middle = scaled.new_full((), _BINS / 2)
-    scaled = torch.addcmul(middle, scaled, inverse[:, None, :], value=_BINS / 4, out=scaled).clamp_(
-        0, _BINS - 1
-    )
+    scaled = torch.addcmul(middle, scaled, inverse[:, None, :], value=_BINS / 4, out=scaled).clamp_(0, _BINS - 1)
     scaled.diagonal(dim1=1, dim2=2).fill_(_BINS)
     if not placed.all():
         scaled.masked_fill_(~(placed[:, :, None] & placed[:, None, :]), _BINS)
@@ -122,9 +120,7 @@ def _model(table: Tensor, log_d: Tensor, log_radius: Tensor, x: Tensor) -> tuple
     column = ((w + _TABLE_REACH) / column_step).clamp(0, n_columns - 1)
     row_floor, column_floor = row.floor().clamp(0, n_rows - 2), column.floor().clamp_max(n_columns - 2)
     corner = (row_floor * n_columns + column_floor).nan_to_num(0).long()
-    low, low_next, high, high_next = (
-        table.take(corner + shift) for shift in (0, 1, n_columns, n_columns + 1)
-    )
+    low, low_next, high, high_next = (table.take(corner + shift) for shift in (0, 1, n_columns, n_columns + 1))
     left, right = low.lerp(high, row - row_floor), low_next.lerp(high_next, row - row_floor)
     inside = u < 1 - 1e-12
     slope = (right - left) / column_step * inside

@@ -24,8 +24,9 @@ class TwistResult:
     """The factors that each axis multiplies; j + 1 factors make a j-twist axis."""
     accuracy: Tensor
     """Held-out accuracy, with the two sides weighted equally."""
+    mean_accuracy: Tensor
     baseline: Tensor
-    """Its mean for shuffled labels."""
+    """The mean accuracy for shuffled labels."""
     threshold: Tensor
     """The baseline plus three standard deviations of the shuffles."""
     n_significant: int
@@ -119,6 +120,7 @@ def twist_axes(
     return TwistResult(
         axes=tuple(axes),
         accuracy=accuracy[-1],
+        mean_accuracy=accuracy[-1].mean(),
         baseline=baseline[-1],
         threshold=threshold[-1],
         n_significant=int(above[-1].sum()),
@@ -161,9 +163,7 @@ def _axes(corners: Tensor, most: int, random: Random) -> list[tuple[int, ...]]:
 
 def _r2(predictors: Tensor, values: Tensor) -> Tensor:
     predictors, values = predictors - predictors.mean(dim=0), values - values.mean(dim=0)
-    return (
-        predictors @ torch.linalg.pinv(predictors, rtol=1e-10) @ values
-    ).square().sum() / values.square().sum()
+    return (predictors @ torch.linalg.pinv(predictors, rtol=1e-10) @ values).square().sum() / values.square().sum()
 
 
 def _subspace_r2(model: Tensor, projected: Tensor, random: Random) -> Tensor:

@@ -97,8 +97,7 @@ def _pivot(problems: Problems, start: Tensor, screen: Tensor, tolerance: float, 
         if n_going < len(rows):
             alive = going.argsort(descending=True, stable=True)[:n_going]
             rows, supports, stalls, n_added, signs, screened_demand = (
-                values.index_select(0, alive)
-                for values in (rows, supports, stalls, n_added, signs, screened_demand)
+                values.index_select(0, alive) for values in (rows, supports, stalls, n_added, signs, screened_demand)
             )
         block = min(n, _next_block(block, size, total_dropped / max(total_added, 1)))
     return result[:, :n].clamp_min(0)

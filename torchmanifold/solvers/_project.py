@@ -110,11 +110,7 @@ def _stages(points: Points, solver: str) -> list[Callable[[Problems, Tensor], Te
     exact = [solve_with_daqp, solve_with_nnls]
     if solver == "qpth":
         return [solve_with_qpth, polish, *exact]
-    return (
-        [*exact]
-        if points.rank_bound <= _NARROW and points.rank_bound < points.n
-        else [search, polish, *exact]
-    )
+    return [*exact] if points.rank_bound <= _NARROW and points.rank_bound < points.n else [search, polish, *exact]
 
 
 def _solve(problems: Problems, solver: str) -> tuple[Tensor, Tensor]:

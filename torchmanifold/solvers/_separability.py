@@ -35,9 +35,7 @@ def separable_given_projections(points: Points, signs: Tensor, overlaps: Tensor,
     direction.scatter_(1, supports, solve_on_supports(points, supports, pad(signs).gather(1, supports)))
     scale = overlaps.abs().amax(dim=1, keepdim=True)
     margins = slack + 1e-9 * scale * signs * points.times_gram(direction[:, :-1])
-    rounding = 1e-14 * (weights * points.norms + 1e-9 * scale * direction[:, :-1].abs()).sum(
-        dim=1, keepdim=True
-    )
+    rounding = 1e-14 * (weights * points.norms + 1e-9 * scale * direction[:, :-1].abs()).sum(dim=1, keepdim=True)
     separable = (margins > rounding + 1e-14 * scale).all(dim=1)
     if not separable.all():
         undecided = ~separable

@@ -10,9 +10,7 @@ from torchmanifold._tensors import Random
 from torchmanifold.synthetic._manifolds import correlated_normal
 
 
-def power_law_latents(
-    n_points: int = 2000, *, n_latents: int = 40, decay: float = 0.2, seed: int = 0
-) -> Tensor:
+def power_law_latents(n_points: int = 2000, *, n_latents: int = 40, decay: float = 0.2, seed: int = 0) -> Tensor:
     """Independent Gaussian latents; the i-th has variance i^−decay."""
     check_count("n_points", n_points)
     check_count("n_latents", n_latents)

@@ -9,9 +9,7 @@ from torchmanifold._errors import check_count, check_number
 from torchmanifold._tensors import Random
 
 
-def hypercube(
-    n_points: int = 2000, *, dimension: int = 10, n_features: int | None = None, seed: int = 0
-) -> Tensor:
+def hypercube(n_points: int = 2000, *, dimension: int = 10, n_features: int | None = None, seed: int = 0) -> Tensor:
     """Uniform in a unit cube, rotated at random into `n_features` coordinates."""
     check_count("n_points", n_points)
     check_count("dimension", dimension)
@@ -35,9 +33,7 @@ def swiss_roll(n_points: int = 2000, *, seed: int = 0) -> Tensor:
     return torch.stack([angle * angle.cos(), 21 * across, angle * angle.sin()], dim=1).float()
 
 
-def linear_embedding(
-    n_points: int = 2000, *, dimension: int = 6, n_features: int = 96, seed: int = 0
-) -> Tensor:
+def linear_embedding(n_points: int = 2000, *, dimension: int = 6, n_features: int = 96, seed: int = 0) -> Tensor:
     """Smoothed random firing rates, mixed by a Gaussian matrix; each channel is scaled to [0, 1].
 
     The paper's benchmark draws its rates from recordings; these come from a gamma distribution.

@@ -1,0 +1,59 @@
+"""CountSketch: a random projection that reads each feature once and stores one integer for it.
+
+See Charikar, Chen and Farach-Colton, "Finding Frequent Items in Data Streams".
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmanifold._tensors import chunks, scramble
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Points on their way to a sample: a private copy, on the CPU, no wider than the sketch."""
+
+    features: np.ndarray
+    source: np.ndarray
+    """The row of the batch that each point comes from."""
+    step: np.ndarray
+    """Its time step, or 0."""
+    width: int
+    """The number of features before the sketch."""
+    ragged: bool = False
+    """Whether the width may differ between batches, because padding steps were zeroed."""
+
+
+def sketch(values: Tensor, rows: np.ndarray, max_features: int | None, seed: int) -> np.ndarray:
+    """Those `rows` of `values`, flattened and projected to at most `max_features`."""
+    width = values.shape[1:].numel()
+    exact = values.dtype in (torch.float64, torch.int32, torch.int64) and values.device.type != "mps"
+    dtype = torch.float64 if exact else torch.float32
+    if max_features is None or width <= max_features:
+        kept = values[torch.from_numpy(rows).to(values.device)]
+        return kept.reshape(len(rows), width).to(dtype).cpu().numpy()
+    buckets = _buckets(1 << (width - 1).bit_length(), max_features, seed, values.device)[:width]
+    sums = values.new_zeros(len(rows), 2 * max_features, dtype=dtype)
+    for part in chunks(len(rows), width):
+        first, last = rows[part][[0, -1]]
+        # Reading neighbouring rows in place saves a copy, which would cost more than the sketch.
+        neighbors = last - first + 1 == len(rows[part])
+        block = values[first : last + 1] if neighbors else values[torch.from_numpy(rows[part]).to(values.device)]
+        block = block.reshape(len(block), width).to(dtype)
+        sums[part].scatter_add_(1, buckets.expand_as(block), block)
+    return (sums[:, :max_features] - sums[:, max_features:]).cpu().numpy()
+
+
+@lru_cache(maxsize=16)
+def _buckets(width: int, max_features: int, seed: int, device: torch.device) -> Tensor:
+    """Each feature's bucket; the upper half of the buckets counts negatively.
+
+    A feature's bucket does not depend on the width, so trailing zeros never change a sketch.
+    """
+    buckets = (scramble(np.arange(width), seed) % np.uint64(2 * max_features)).astype(np.int64)
+    buckets[:max_features] = np.arange(max_features)
+    return torch.from_numpy(buckets).to(device)

@@ -1,0 +1,104 @@
+"""From what a user asks for to the modules that it means."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from typing import TypeAlias
+
+from torch import nn
+
+from torchmanifold._errors import OptionError, closest
+
+Layers: TypeAlias = str | type | Sequence[str | type]
+
+INPUT, OUTPUT = "input", "output"
+CONTAINERS = (nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)
+
+
+@dataclass(frozen=True)
+class Layer:
+    name: str
+    module: nn.Module | None
+    """None for the model's input."""
+    call: int | None = None
+    """Which of its calls in a pass, from 0; None for the last."""
+    request: str | None = None
+    """The name, glob or type that chose it; None if it was chosen automatically."""
+
+
+def unwrap(module: nn.Module) -> nn.Module:
+    """The module inside `torch.compile` and data-parallel wrappers, which would change every name."""
+    if isinstance(module, nn.parallel.DistributedDataParallel | nn.DataParallel):
+        return unwrap(module.module)
+    inner = module._modules.get("_orig_mod")
+    return module if inner is None else unwrap(inner)
+
+
+def children(module: nn.Module) -> dict[str, nn.Module]:
+    named = module._modules.items()
+    return {name: unwrap(child) for name, child in named if child is not None and name != "parametrizations"}
+
+
+def descendants(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Module]]:
+    for name, child in children(module).items():
+        yield prefix + name, child
+        yield from descendants(child, f"{prefix}{name}.")
+
+
+def as_requests(layers: Layers | None) -> list[str] | None:
+    """Types become `"type:Name"`, which a config file can hold too."""
+    if layers is None:
+        return None
+    items = [layers] if isinstance(layers, str | type) else list(layers)
+    if not items or not all(isinstance(item, str | type) for item in items):
+        raise OptionError(f"Expected `layers` to be None, or to list names, globs or module types, got {layers!r}.")
+    return list(dict.fromkeys(item if isinstance(item, str) else f"type:{item.__name__}" for item in items))
+
+
+def find_layers(model: nn.Module, requests: list[str]) -> list[Layer]:
+    everything = dict(descendants(model))
+    found: dict[str, Layer] = {}
+    for request in requests:
+        layers = _matches(everything, request)
+        if not layers and request in (INPUT, OUTPUT):
+            layers = [Layer(request, None if request == INPUT else model, request=request)]
+        if not layers:
+            layers = _matches_inside(model, request)
+        if not layers:
+            types = {f"type:{type(module).__name__}" for module in everything.values()}
+            known = sorted(types) if request.startswith("type:") else [INPUT, OUTPUT, *everything]
+            raise OptionError(
+                f"The model has no layer {request!r}; the closest are {closest(request, known)}. "
+                "`torchmanifold.list_layers` shows them all."
+            )
+        # A layer that is asked for by name must run, even if a glob also chose it.
+        found.update({layer.name: layer for layer in layers if layer.name not in found or layer.name == request})
+    return list(found.values())
+
+
+def _matches_inside(model: nn.Module, request: str) -> list[Layer]:
+    """A LightningModule usually holds its network in one attribute, whose name may be left out."""
+    inside = {name: _matches(dict(descendants(child)), request) for name, child in children(model).items()}
+    inside = {name: layers for name, layers in inside.items() if layers}
+    if len(inside) > 1:
+        options = " or ".join(repr(f"{name}.{request}") for name in inside)
+        raise OptionError(f"The layer {request!r} is ambiguous. Write {options}.")
+    return next(iter(inside.values()), [])
+
+
+def _matches(modules: dict[str, nn.Module], request: str) -> list[Layer]:
+    if request in modules:
+        return [Layer(request, modules[request], request=request)]
+    if request.startswith("type:"):
+        kinds = {name: {kind.__name__ for kind in type(module).__mro__} for name, module in modules.items()}
+        return [Layer(name, modules[name], request=request) for name in modules if request[5:] in kinds[name]]
+    numbered = re.fullmatch(r"(.+):(\d+)", request)
+    pattern, call = (numbered[1], int(numbered[2])) if numbered else (request, None)
+    names: list[str] = []
+    for name, module in modules.items():
+        # A glob means the outermost modules that it matches: "layer*" is the stages, not all inside them.
+        inner = bool(names) and name.startswith(names[-1] + ".")
+        if (name == pattern or fnmatchcase(name, pattern)) and not inner and not isinstance(module, CONTAINERS):
+            names.append(name)
+    return [Layer(name if call is None else f"{name}:{call}", modules[name], call, request) for name in names]

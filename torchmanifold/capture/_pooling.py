@@ -1,0 +1,73 @@
+"""From whatever a layer returns to one tensor, and from that tensor to points."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
+
+from torchmanifold.capture._batches import tensors_in
+
+Pooling: TypeAlias = str | Callable[[Tensor], Tensor]
+
+POOLINGS = ("flatten", "mean", "cls", "last", "steps")
+_OUTPUT_KEYS = ("last_hidden_state", "out", "output", "features", "logits")
+
+
+def main_tensor(output: Any) -> tuple[Tensor, Tensor | None]:
+    """The output's tensor; if it knows its own padding, it is batch-first and comes with its valid steps."""
+    if isinstance(output, Mapping):
+        output = [*(output[key] for key in _OUTPUT_KEYS if key in output), output]
+    # A scalar is a loss, as in the outputs that put one first.
+    found = next((one for one in tensors_in(output) if isinstance(one, PackedSequence) or one.ndim), None)
+    if found is None:
+        raise ValueError(f"Its output, a {type(output).__name__}, holds no tensor of rows. Pick one with `select=`.")
+    if isinstance(found, PackedSequence):
+        values, lengths = pad_packed_sequence(found, batch_first=True)
+    elif found.is_nested:
+        parts = found.unbind()
+        values = torch.nn.utils.rnn.pad_sequence(list(parts), batch_first=True)
+        lengths = torch.tensor([len(part) for part in parts], device="cpu")
+    else:
+        return found.detach(), None
+    return values.detach(), torch.arange(values.shape[1], device="cpu") < lengths[:, None]
+
+
+def pool(values: Tensor, valid: Tensor | None, pooling: Pooling) -> Tensor:
+    """`(n, ..., channels)` to `(n, ...)`. `valid` marks the steps of sequences that are not padding."""
+    if valid is not None:
+        values = values.masked_fill(~valid[..., None], 0)
+    if callable(pooling):
+        pooled = pooling(values)
+        if not isinstance(pooled, Tensor) or pooled.shape[:1] != values.shape[:1]:
+            got = tuple(pooled.shape) if isinstance(pooled, Tensor) else type(pooled).__name__
+            raise ValueError(f"Expected `pooling` to return a tensor of {len(values)} rows, got {got}.")
+        return pooled
+    if pooling == "flatten" or values.ndim < 3:
+        return values
+    if pooling == "mean":
+        total = values.sum(dim=tuple(range(1, values.ndim - 1)), dtype=torch.promote_types(values.dtype, torch.float32))
+        return total / (values.shape[1:-1].numel() if valid is None else valid.sum(dim=1, keepdim=True).clamp_min(1))
+    _require_sequence(values, pooling)
+    if valid is None:
+        return values[:, 0 if pooling == "cls" else -1]
+    # Padding may be on either side.
+    step = valid.byte().argmax(dim=1) if pooling == "cls" else valid.shape[1] - 1 - valid.flip(1).byte().argmax(dim=1)
+    return values[torch.arange(len(values), device=values.device), step]
+
+
+def steps_as_points(values: Tensor, valid: Tensor | None) -> tuple[Tensor, np.ndarray, np.ndarray]:
+    """`(n · steps, channels)` points, and the row and step of those that are not padding."""
+    _require_sequence(values, "steps")
+    rows, steps = np.nonzero(np.ones(values.shape[:2], bool) if valid is None else valid.cpu().numpy())
+    return values.flatten(0, 1), rows, steps
+
+
+def _require_sequence(values: Tensor, pooling: Pooling) -> None:
+    if values.ndim != 3:
+        raise ValueError(
+            f"pooling={pooling!r} needs a sequence, but its output has {values.ndim} axes. Give each layer its "
+            f"own pooling, as in `pooling={{'stem': 'mean', '*': {pooling!r}}}`."
+        )

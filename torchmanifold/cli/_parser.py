@@ -1,0 +1,105 @@
+"""Flags and config files."""
+
+import re
+from typing import Any
+
+from jsonargparse import ArgumentError, ArgumentParser, Namespace
+
+from torchmanifold import __version__
+
+_ANALYSES = "glue, mean_field, sparse, simulated, hebbian, local_fci, fci, spectrum, neighbors, shattering, twist"
+LIMITS = ("samples_per_class", "max_classes", "max_features", "max_samples")
+
+
+def parse(arguments: list[str]) -> tuple[str, Namespace]:
+    parser = _parser("Manifold capacity and representation geometry of neural networks and recordings.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subcommands(dest="command")
+    builders = {"demo": _demo, "probe": _probe, "analyze": _analyze, "report": _report}
+    for name, build in builders.items():
+        commands.add_subcommand(name, command := build(), help=command.description)
+    try:
+        flags = parser.parse_args(_normalized(arguments or ["--help"]))
+    except ArgumentError as error:
+        topic = f"{arguments[0]} " if arguments[0] in builders else ""
+        raise ValueError(f"{str(error).rstrip('.')}. See `torchmanifold {topic}--help`.") from None
+    return flags.command, flags[flags.command]
+
+
+def _normalized(arguments: list[str]) -> list[str]:
+    """Dashes in flags become underscores, and configs move to the front so that every flag overrides them."""
+    rest = [re.sub(r"^--[\w-]+", lambda flag: "--" + flag[0][2:].replace("-", "_"), one) for one in arguments]
+    configs: list[str] = []
+    while place := next((index for index, one in enumerate(rest) if re.match("--config(=|$)", one)), 0):
+        end = place + (1 if "=" in rest[place] else 2)
+        configs, rest = [*configs, *rest[place:end]], rest[:place] + rest[end:]
+    return [*rest[:1], *configs, *rest[1:]]
+
+
+def _parser(description: str) -> ArgumentParser:
+    return ArgumentParser(prog="torchmanifold", description=description, exit_on_error=False)
+
+
+def _demo() -> ArgumentParser:
+    parser = _parser("Train a small CNN on scikit-learn's digits with the callback.")
+    parser.add_argument("--out", type=str, default="torchmanifold-demo", help="Folder for the report and the logs.")
+    parser.add_argument("--epochs", type=int, default=6, help="How long to train.")
+    parser.add_argument("--seed", type=int, default=0, help="Of the split, the weights and the analyses.")
+    return parser
+
+
+def _probe() -> ArgumentParser:
+    parser = _parser("Analyse the layers of a trained model.")
+    add = parser.add_argument
+    add("--model", type=str | None, help="A torchvision or timm name, timm/NAME, or module:factory.")
+    add("--model_args", type=dict[str, Any], default={}, help="For its builder, as in --model_args.num_classes=10.")
+    add("--weights", type=str, nargs="+", help="hub, hub:NAME, random, or files; several files give a training curve.")
+    add("--weights_prefix", type=str | None, help="Which network of a checkpoint that holds several, as in ema.")
+    add("--data", type=str | None, help="An image folder, a torchvision data set, digits, or module:factory.")
+    add("--data_args", type=dict[str, Any], default={}, help="For its builder, as in --data_args.root=data.")
+    add("--transform", type=str | None, help="module:function from an image to a tensor, in place of the model's own.")
+    add("--image_size", type=int | None, help="In place of the model's own size.")
+    add("--layers", type=str, nargs="+", help="Names, globs, type:ReLU, input or output. By default 5 to 20.")
+    add("--list_layers", action="store_true", help="Print the layers and their shapes, and stop.")
+    add("--pooling", type=str | dict[str, str], default="flatten", help="flatten, mean, cls, last or steps.")
+    add("--batch_dim", type=int | None, help="The batch axis of layers whose shapes leave it ambiguous.")
+    add("--most_confident", type=float | None, help="Sample from this share of each class, the best classified.")
+    add("--translate", type=int, default=0, help="Make each class from one image, shifted by up to so many pixels.")
+    add("--batch_size", type=int, default=32, help="Images in a forward pass.")
+    add("--num_workers", type=int, default=0, help="Processes that load images.")
+    add("--device", type=str, default="auto", help="auto, cpu, cuda, cuda:1, mps, ...")
+    _add_analysis_flags(parser, (50, 50, 2048, 2000))
+    return parser
+
+
+def _analyze() -> ArgumentParser:
+    parser = _parser("Analyse features that you already have.")
+    add = parser.add_argument
+    add("file", type=str, help="An .npz, .npy, .pt, CSV or TSV file with one row per point.")
+    add("--features", type=str, nargs="+", help="The array, or the columns or globs of columns, to analyse.")
+    add("--labels", type=str | None, help="The array, column or file of class labels, or none.")
+    add("--latents", type=str, nargs="+", help="The array, columns or file of latents, for hebbian and twist.")
+    add("--ignore", type=str, nargs="+", help="Columns that are no features.")
+    add("--decimal", type=str | None, help="point or comma, where a table's numbers could be read either way.")
+    _add_analysis_flags(parser, (None, None, None, None))
+    return parser
+
+
+def _report() -> ArgumentParser:
+    parser = _parser("Redraw a saved report, or compare several.")
+    parser.add_argument("folders", type=str, nargs="+", help="Folders that hold a results.json.")
+    parser.add_argument("--out", type=str | None, help="By default the one folder, or torchmanifold-comparison.")
+    return parser
+
+
+def _add_analysis_flags(parser: ArgumentParser, limits: tuple[int | None, ...]) -> None:
+    add = parser.add_argument
+    add("--analyses", type=str, nargs="+", help=f"Any of {_ANALYSES}. By default glue, hebbian and local_fci.")
+    add("--options", type=dict[str, Any], default={}, help="Of the analyses, as in --options.glue.n_draws=500.")
+    meanings = ("points of a class", "classes", "features, by random projection", "points, without labels")
+    for name, default, meaning in zip(LIMITS, limits, meanings, strict=True):
+        add(f"--{name}", type=int | None, default=default, help=f"Keep at most so many {meaning}; null keeps all.")
+    add("--repeats", type=int, default=1, help="Repeat with successive seeds, for error bars.")
+    add("--seed", type=int, default=0, help="The first seed.")
+    add("--out", type=str, default="torchmanifold-results", help="Folder for the results and the page.")
+    add("--config", action="config", help="A YAML file of these flags. Flags override it.")

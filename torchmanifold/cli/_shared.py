@@ -1,0 +1,79 @@
+"""What the commands that analyse have in common."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import Namespace
+
+from torchmanifold._errors import check_count
+from torchmanifold.cli._parser import LIMITS
+from torchmanifold.metric import ManifoldMetric
+from torchmanifold.metric._analyses import ANALYSES, DEFAULT_ANALYSES
+from torchmanifold.report import Report
+from torchmanifold.report._guide import MEASURES
+from torchmanifold.report._report import cell, text_table
+
+
+def metric_options(flags: Namespace) -> dict[str, Any]:
+    """The Metric's options but for the seed, checked before any slow work."""
+    check_count("repeats", flags.repeats)
+    options: dict[str, Any] = {}
+    for name, value in flags.options.items():
+        analysis, _, option = name.partition(".")
+        if not (option or isinstance(value, dict)):
+            raise ValueError(f"Expected --options.ANALYSIS.OPTION=VALUE, got {name}={value}.")
+        options.setdefault(analysis, {}).update({option: _literal(value)} if option else value)
+    names = [name.strip() for given in flags.analyses or () for name in given.split(",")]
+    if unknown := options.keys() - (ANALYSES if names else DEFAULT_ANALYSES):
+        raise ValueError(f"--options names {min(unknown)!r}, which is not among the analyses. Add it to --analyses.")
+    analyses = {name: options.get(name) for name in names or DEFAULT_ANALYSES} if names or options else None
+    chosen = {"analyses": analyses, **{name: flags[name] for name in LIMITS}}
+    ManifoldMetric(**chosen, seed=flags.seed)
+    return chosen
+
+
+def arguments_of(given: dict[str, Any]) -> dict[str, Any]:
+    return {name: _literal(value) for name, value in given.items()}
+
+
+def _literal(value: Any) -> Any:
+    import yaml
+
+    return yaml.safe_load(value) if isinstance(value, str) else value
+
+
+def output_folder(name: str) -> Path:
+    folder = Path(name).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ValueError(f"Cannot make the folder {name}: {error.strerror}. Choose another --out.") from None
+    return folder
+
+
+def finish(report: Report, flags: Namespace, folder: Path) -> None:
+    """Save and print. An analysis that was asked for and gave nothing at all is an error."""
+    given = {name: value for name, value in flags.as_dict().items() if name not in ("config", "out", "options")}
+    report.settings = Report({**given, **report.settings, "seed": flags.seed}).settings
+    measured = {row["key"].partition("/")[0] for row in report.rows() if not math.isnan(row["value"])}
+    if measured:
+        report.save(folder)
+        print(f"{summary(report)}\n\nWrote results.json, results.csv and report.html to {folder}")
+    if not measured or (flags.analyses and report.settings["analyses"].keys() - measured):
+        notes = [note for one in report.measurements for note in one.notes]
+        raise ValueError(next((note for note in notes if "NaN" in note), "Nothing could be measured."))
+
+
+def summary(report: Report) -> str:
+    """The first measure of each analysis over time, or else the main measures by layer."""
+    keys = [key for key in MEASURES if key in report.keys] or report.keys
+    first = list({key.partition("/")[0]: key for key in reversed(keys)}.values())[::-1]
+    if len(report._by_time(None)) > 1:
+        return "\n\n".join(report.table(key) for key in first)
+    if len(report.layers) > 1:
+        keys = [key for key in keys if key in (*first, "glue/dimension", "glue/radius")]
+    grids = [report._grid(key, None) for key in keys]
+    columns = [[key, *map(cell, grid.values[-1], grid.marked[-1])] for key, grid in zip(keys, grids, strict=True)]
+    table = [["", *grids[0].layers], *columns]
+    return text_table([list(row) for row in zip(*table, strict=True)] if len(report.layers) > 1 else table)

@@ -1,0 +1,138 @@
+"""`ManifoldMetric`."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torchmetrics import Metric
+
+from torchmanifold._labels import as_labels, read_labels, read_latents
+from torchmanifold._sketch import Rows, sketch
+from torchmanifold._tensors import Array, as_tensor, check_same_length
+from torchmanifold.metric._analyses import Analyses, resolve
+from torchmanifold.metric._evaluate import WarnOnce, evaluate
+from torchmanifold.metric._sample import Identities, Limits, Sample, alone, gather_over
+
+
+class ManifoldMetric(Metric):
+    """Keeps a bounded, seeded sample of the features that it is given, and analyses it in `compute`.
+
+    Features that cannot be analysed, such as NaN or constant ones, give NaN values and one warning.
+
+    Args:
+        analyses: names or functions, or a mapping from a name to its options or to a function.
+            By default `glue`, `hebbian` and `local_fci`.
+        samples_per_class: the most points kept of a class. Here and in the next three, None is no limit.
+        max_classes: the most classes kept.
+        max_features: wider features are randomly projected to this width.
+        max_samples: the most points kept where there are no labels.
+        min_samples_per_class: smaller classes are left out, with a warning.
+        ignore_index: rows with this label are skipped.
+        seed: of the sample, the projection and the analyses.
+
+    >>> from torchmanifold.synthetic import gaussian_manifolds
+    >>> metric = ManifoldMetric(analyses=["glue"], samples_per_class=20)
+    >>> metric.update(*gaussian_manifolds(n_classes=4))
+    >>> float(metric.compute()["glue/separable_fraction"])
+    1.0
+    """
+
+    is_differentiable = False
+    higher_is_better = None
+    full_state_update = False
+
+    def __init__(
+        self,
+        analyses: Analyses | None = None,
+        *,
+        samples_per_class: int | None = 50,
+        max_classes: int | None = 50,
+        max_features: int | None = 2048,
+        max_samples: int | None = 2000,
+        min_samples_per_class: int = 2,
+        ignore_index: int | None = -100,
+        seed: int = 0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self._analyses, self._by_default = resolve(analyses), analyses is None
+        self._limits = Limits(
+            samples_per_class,
+            max_classes,
+            max_features,
+            max_samples,
+            min_samples_per_class,
+            ignore_index,
+            seed,
+        )
+        # The sample is no torchmetrics state: `.half()` would round it, and a MetricCollection would let
+        # metrics with different limits share it.
+        self._sample, self._n_seen = Sample(self._limits), 0
+        self._warn = WarnOnce()
+
+    def update(
+        self,
+        features: Array,
+        labels: Array | None = None,
+        *,
+        latents: Array | None = None,
+        indices: Array | None = None,
+    ) -> None:
+        """Offer a batch to the sample.
+
+        Args:
+            features: `(n, ...)`; all axes after the first are flattened.
+            labels: `(n,)` integers or strings, or one-hot rows.
+            latents: `(n, d)`, for `hebbian` and `twist`.
+            indices: `(n,)` positions in the data set. With them the sample does not depend on the order of
+                arrival, and a row that comes twice, as a distributed sampler's padding does, counts once.
+        """
+        values = as_tensor(features, "features")
+        if values.ndim < 2 or 0 in values.shape[1:]:
+            raise ValueError(f"Expected `features` of shape (n, N), one row per point, got {tuple(values.shape)}.")
+        batch = Identities(self._ids(len(values), indices), read_labels(labels), read_latents(latents))
+        for name, other in {"labels": batch.labels, "latents": batch.latents, "indices": batch.ids}.items():
+            if other is not None:
+                check_same_length(values, other, name)
+        if len(values):
+            rows = self._sample.wanted(batch)
+            kept = sketch(values, rows, self._limits.max_features, self._limits.seed)
+            self._sample.add(batch, Rows(kept, rows, np.zeros_like(rows), values.shape[1:].numel()))
+            self._n_seen += len(values)
+
+    def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """The same as `update`. One batch is too small to analyse, so the result is empty."""
+        self.update(*args, **kwargs)
+        return {}
+
+    def compute(self) -> dict[str, Tensor]:
+        """The values of every analysis, under keys such as `"glue/capacity"`, for all processes' data."""
+        sample = self._sample.merged(gather_over(self.process_group) if self._to_sync else alone)
+        outcome = evaluate(sample, self._analyses, self._by_default, self.device)
+        for note in outcome.notes:
+            self._warn(note)
+        dtype = torch.float32 if self.device.type == "mps" else torch.float64
+        return {key: torch.tensor(value, dtype=dtype, device=self.device) for key, value in outcome.values.items()}
+
+    def reset(self) -> None:
+        """Empty the sample."""
+        super().reset()
+        self._sample, self._n_seen = Sample(self._limits), 0
+
+    def merge_state(self, incoming_state: Any) -> None:
+        """Not supported: two metrics number their rows alike, so their samples cannot be told apart."""
+        raise NotImplementedError("ManifoldMetric cannot merge states. Update one metric with all the batches.")
+
+    def _ids(self, count: int, indices: Array | None) -> np.ndarray:
+        if indices is not None:
+            ids = as_labels(indices, "indices")
+            if ids.dtype.kind != "i" or (ids < 0).any():
+                raise ValueError("Expected `indices` to be positions in the data set: integers from 0.")
+            return ids
+        ids = np.arange(self._n_seen, self._n_seen + count)
+        if self._to_sync and torch.distributed.is_available() and torch.distributed.is_initialized():
+            # As an unshuffled DistributedSampler deals them out.
+            group = self.process_group
+            return ids * torch.distributed.get_world_size(group) + torch.distributed.get_rank(group)
+        return ids
