@@ -3,6 +3,7 @@
 All mathematics runs in float64, which autocast, TF32 and the default dtype leave alone.
 """
 
+import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -15,6 +16,7 @@ from torchmanifold._errors import check_count
 Array: TypeAlias = Tensor | np.ndarray | Sequence[Any]
 
 CHUNK_ELEMENTS = 2**22
+ROUNDING = 1e-6  # directions weaker than this share of the strongest hold only float32's rounding noise
 
 
 def as_tensor(values: Array, name: str) -> Tensor:
@@ -99,12 +101,23 @@ def span_coordinates(rows: Tensor) -> Tensor:
     return triangle.T * torch.where(triangle.diagonal() < 0, -1, 1)
 
 
-class Random:
-    """Seeded draws that leave the global generators alone and are the same on every device."""
+def principal_directions(rows: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    """Left singular vectors and values, down to `floor` times the largest; their product is the rows."""
+    left, values, _ = torch.linalg.svd(span_coordinates(rows), full_matrices=False)
+    kept = values > floor * values[0]
+    return left[:, kept], values[kept]
 
-    def __init__(self, seed: int, device: torch.device | str = "cpu") -> None:
+
+class Random:
+    """Seeded draws that leave the global generators alone and are the same on every device.
+
+    The seed is hashed with the draws' purpose. Otherwise data made after `torch.manual_seed(0)` would
+    be the very numbers that an analysis with `seed=0` takes for independent ones.
+    """
+
+    def __init__(self, seed: int, device: torch.device | str = "cpu", purpose: str = "analysis") -> None:
         check_count("seed", seed, least=0)
-        self.generator = torch.Generator("cpu").manual_seed(int(seed))
+        self.generator = torch.Generator("cpu").manual_seed(zlib.crc32(f"{purpose} {int(seed)}".encode()))
         self.device = device
 
     def normal(self, *shape: int) -> Tensor:

@@ -17,7 +17,7 @@ from torchmanifold.functional._manifolds import (
     preprocess,
 )
 from torchmanifold.solvers._problems import Points
-from torchmanifold.solvers._project import check_solver, project, require_converged
+from torchmanifold.solvers._project import check_solver, project_verified
 
 
 class CapacityLoss(nn.Module):
@@ -105,6 +105,6 @@ class CapacityLoss(nn.Module):
         signs = draw_dichotomies(dichotomies, n_classes, self.n_draws, random).flatten(0, 1)[:, manifolds.class_of]
         targets = random.normal(len(signs), x.shape[1])
         points = Points(x.detach())
-        weights = require_converged(project(points, signs, targets @ points.unit.T, 0.0, self.solver)).weights
-        projections = (weights * signs) @ x
+        *_, solution = project_verified(points, signs, targets @ points.unit.T, 0.0, self.solver)
+        projections = (solution.weights * signs) @ x
         return ((2 * targets - projections) * projections).sum(dim=1).mean() / n_classes

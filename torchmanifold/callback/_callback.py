@@ -127,6 +127,7 @@ class ManifoldCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._set_earlier_run_aside(trainer)
+        self._publisher.hold(trainer, self._trained())
         if self._baseline and trainer.global_step == 0 and (self._loader is not None or trainer.enable_validation):
             self._drive(trainer, strict=True)
             self._conclude(trainer, epoch=-1, in_loop=False)
@@ -247,7 +248,6 @@ class ManifoldCallback(Callback):
 
     def _measure_if_due(self, trainer: Trainer, in_loop: bool) -> None:
         if not self._is_due(trainer):
-            self._publisher.hold(trainer, self._trained())
             return
         if not self._watches(trainer):
             self._drive(trainer, strict=self._is_evaluating)

@@ -62,7 +62,7 @@ class Publisher:
             self.finish(trainer, report)
 
     def hold(self, trainer: Trainer, history: list[Measurement]) -> None:
-        """On a skipped epoch, monitors see the last values, also right after resuming."""
+        """Until the next measurement monitors see the last one, and Lightning forgets it on resuming."""
         latest = [one for one in history if one.step == history[-1].step]
         for key, value in self._scalars(latest).items():
             trainer.callback_metrics.setdefault(key, torch.tensor(value, device=trainer.lightning_module.device))
@@ -99,4 +99,4 @@ class Publisher:
         try:
             yield
         except Exception as error:  # a full disk must not end a training run
-            self._warn(f"{message} {describe(error)}")
+            self._warn(f"{message} {getattr(error, 'strerror', None) or describe(error)}")

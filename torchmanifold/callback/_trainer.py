@@ -1,6 +1,7 @@
 """What the callback needs of a Trainer beyond its hooks: loaders, a forward pass, a bar and pictures."""
 
 import io
+import sys
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,8 @@ from torchmanifold.capture._layers import children
 
 if TYPE_CHECKING:
     from torchmanifold.report._gallery import Picture
+
+_PATIENCE = 2  # seconds of analysis before a bar appears
 
 
 def flattened(loaders: Any) -> list[Any]:
@@ -93,7 +96,9 @@ def with_progress(trainer: Trainer, layers: list[str]) -> Iterator[str]:
             rich.update(task, advance=1, refresh=True)
         rich.remove_task(task)
     else:
-        yield from tqdm(layers, desc="Manifolds", unit="layer", delay=2, leave=False, disable=not shown)
+        yield from tqdm(
+            layers, desc="Manifolds", unit="layer", delay=_PATIENCE, leave=False, disable=not shown, file=sys.stdout
+        )
 
 
 def shows_pictures(trainer: Trainer) -> bool:

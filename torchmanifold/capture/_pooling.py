@@ -38,7 +38,9 @@ def main_tensor(output: Any) -> tuple[Tensor, Tensor | None]:
 def pool(values: Tensor, valid: Tensor | None, pooling: Pooling) -> Tensor:
     """`(n, ..., channels)` to `(n, ...)`. `valid` marks the steps of sequences that are not padding."""
     if valid is not None:
-        values = values.masked_fill(~valid[..., None], 0)
+        # Padding is zeroed and moved to the end, so that a row does not depend on the others in its batch.
+        order = (~valid).byte().argsort(dim=1, stable=True)
+        values = values.masked_fill(~valid[..., None], 0).take_along_dim(order[..., None], dim=1)
     if callable(pooling):
         pooled = pooling(values)
         if not isinstance(pooled, Tensor) or pooled.shape[:1] != values.shape[:1]:
@@ -51,11 +53,9 @@ def pool(values: Tensor, valid: Tensor | None, pooling: Pooling) -> Tensor:
         total = values.sum(dim=tuple(range(1, values.ndim - 1)), dtype=torch.promote_types(values.dtype, torch.float32))
         return total / (values.shape[1:-1].numel() if valid is None else valid.sum(dim=1, keepdim=True).clamp_min(1))
     _require_sequence(values, pooling)
-    if valid is None:
+    if valid is None or pooling == "cls":
         return values[:, 0 if pooling == "cls" else -1]
-    # Padding may be on either side.
-    step = valid.byte().argmax(dim=1) if pooling == "cls" else valid.shape[1] - 1 - valid.flip(1).byte().argmax(dim=1)
-    return values[torch.arange(len(values), device=values.device), step]
+    return values[torch.arange(len(values), device=values.device), valid.sum(dim=1) - 1]
 
 
 def steps_as_points(values: Tensor, valid: Tensor | None) -> tuple[Tensor, np.ndarray, np.ndarray]:

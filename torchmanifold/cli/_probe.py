@@ -18,7 +18,7 @@ from torchmanifold.capture._pooling import main_tensor
 from torchmanifold.cli._datasets import Chosen, Preparation, Source, open_data, random_shifts
 from torchmanifold.cli._files import existing_file
 from torchmanifold.cli._models import build_model, load_weights
-from torchmanifold.cli._shared import arguments_of, finish, metric_options, output_folder
+from torchmanifold.cli._shared import typed, finish, metric_options, output_folder
 from torchmanifold.metric import ManifoldMetric
 from torchmanifold.metric._sample import Identities, Limits, Sample
 from torchmanifold.report import Report
@@ -30,10 +30,10 @@ def run(flags: Namespace) -> None:
     weights = flags.weights or ["random"]
     hub = weights[0][4:] if len(weights) == 1 and weights[0].partition(":")[0] == "hub" else None
     files = [] if hub is not None or weights == ["random"] else [existing_file(name) for name in weights]
-    data = open_data(flags.data or "digits", arguments_of(flags.data_args))
+    data = open_data(flags.data or "digits", typed(flags.data_args))
     torch.manual_seed(flags.seed)
     model = build_model(
-        flags.model, arguments_of(flags.model_args), None if flags.list_layers else hub, flags.image_size
+        flags.model, typed(flags.model_args), None if flags.list_layers else hub, flags.image_size
     )
     module, prepare = (
         model.module.to(_device(flags.device)).eval(),

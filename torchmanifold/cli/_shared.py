@@ -1,9 +1,11 @@
 """What the commands that analyse have in common."""
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
+import yaml
 from jsonargparse import Namespace
 
 from torchmanifold._errors import check_count
@@ -18,12 +20,10 @@ from torchmanifold.report._report import cell, text_table
 def metric_options(flags: Namespace) -> dict[str, Any]:
     """The Metric's options but for the seed, checked before any slow work."""
     check_count("repeats", flags.repeats)
-    options: dict[str, Any] = {}
-    for name, value in flags.options.items():
+    options = typed(flags.options)
+    for name in [name for name in options if "." in name]:
         analysis, _, option = name.partition(".")
-        if not (option or isinstance(value, dict)):
-            raise ValueError(f"Expected --options.ANALYSIS.OPTION=VALUE, got {name}={value}.")
-        options.setdefault(analysis, {}).update({option: _literal(value)} if option else value)
+        options.setdefault(analysis, {})[option] = options.pop(name)
     names = [name.strip() for given in flags.analyses or () for name in given.split(",")]
     if unknown := options.keys() - (ANALYSES if names else DEFAULT_ANALYSES):
         raise ValueError(f"--options names {min(unknown)!r}, which is not among the analyses. Add it to --analyses.")
@@ -33,14 +33,14 @@ def metric_options(flags: Namespace) -> dict[str, Any]:
     return chosen
 
 
-def arguments_of(given: dict[str, Any]) -> dict[str, Any]:
-    return {name: _literal(value) for name, value in given.items()}
-
-
-def _literal(value: Any) -> Any:
-    import yaml
-
-    return yaml.safe_load(value) if isinstance(value, str) else value
+def typed(given: Any) -> Any:
+    """The values of flags such as --model_args.depth=3 arrive as text."""
+    if isinstance(given, dict):
+        return {name: typed(value) for name, value in given.items()}
+    if not isinstance(given, str):
+        return given
+    # YAML takes 1e-3 for text.
+    return float(given) if re.fullmatch(r"-?[\d.]+e-?\d+", given) else yaml.safe_load(given)
 
 
 def output_folder(name: str) -> Path:

@@ -73,7 +73,7 @@ def is_number(cell: str) -> bool:
 
 def read_table(path: Path, label_names: tuple[str, ...]) -> Table:
     """`label_names`, in lower case, help to tell the header from title lines."""
-    text = _decode(path)
+    text = re.sub(r"(?m)^# ", "", _decode(path))  # as numpy.savetxt marks its header
     declared = re.match(r'"?sep=(.)"?\s', text)
     delimiter = declared[1] if declared else _delimiter(text, label_names)
     rows = _rows(path, text, delimiter)[bool(declared) :]
@@ -88,7 +88,7 @@ def read_table(path: Path, label_names: tuple[str, ...]) -> Table:
     for line, cells in rows[:start]:
         if len(cells) > 1 and all(map(is_number, cells[1:-1] or cells)):
             raise ValueError(f"{path} has numbers in row {line}, above its header. Move the header to the top.")
-    first = [cells.lstrip("# ") if index == 0 else cells for index, cells in enumerate(rows[start][1])]
+    first = rows[start][1]
     if _is_header(first, [cells for _, cells in rows[start + 1 : start + _HEAD_ROWS]], label_names):
         # R leaves out the header's cell above the row names.
         unnamed = len(first) == width - 1 and not all(
@@ -166,11 +166,12 @@ def _usual_width(rows: list[Row]) -> int:
 
 
 def _header_place(rows: list[Row], label_names: tuple[str, ...]) -> int | None:
-    least = _usual_width(rows) - 1
-    for index, (_, cells) in enumerate(rows[:_HEAD_ROWS]):
-        if len(cells) >= least and any(cell.lstrip("# ").lower() in label_names for cell in cells):
-            return index
-    return None
+    named = [
+        (len(cells), index)
+        for index, (_, cells) in enumerate(rows[:_HEAD_ROWS])
+        if any(cell.lower() in label_names for cell in cells)
+    ]
+    return max(named, key=lambda place: place[0])[1] if named else None
 
 
 def _is_header(first: list[str], below: list[list[str]], label_names: tuple[str, ...]) -> bool:

@@ -20,7 +20,7 @@ from torchmanifold.functional._manifolds import (
     standard_error,
 )
 from torchmanifold.solvers._problems import Points, check_size
-from torchmanifold.solvers._project import check_solver, project, require_converged
+from torchmanifold.solvers._project import check_solver, project_verified
 from torchmanifold.solvers._separability import separable_given_projections
 
 _MAX_DRAWS_TIMES_POINTS = 10**8
@@ -144,7 +144,7 @@ def _analyze(
     overlaps = torch.cat(
         [random.normal(len(signs[rows]), points.width) @ points.unit.T for rows in chunks(len(signs), points.width)]
     )
-    solution = require_converged(project(points, signs, overlaps, 0.0, solver))
+    points, overlaps, solution = project_verified(points, signs, overlaps, 0.0, solver)
     once = slice(table.shape[1])
     separable = separable_given_projections(points, signs[once], overlaps[once], solution.weights[once])
     anchors = anchor_geometry(points, manifolds.class_of, n_classes, solution.weights, overlaps, bias)

@@ -12,7 +12,7 @@ from torchmanifold._tensors import Array, Random
 from torchmanifold.functional._decorrelation import shared_directions
 from torchmanifold.functional._manifolds import as_manifolds, relative_to_center, standardize
 from torchmanifold.solvers._problems import Points
-from torchmanifold.solvers._project import check_solver, project, require_converged
+from torchmanifold.solvers._project import check_solver, project_verified
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ def _one_class(shape: Tensor, margin: float, n_draws: int, solver: str, random: 
     t_center = torch.special.ndtri(((strata + random.uniform(n_draws)) / n_draws).clamp_min(1e-300))
     points = Points(torch.cat([shape, shape.new_ones(n_points, 1)], dim=1))
     overlaps = torch.cat([t, t_center[:, None]], dim=1) @ points.unit.T
-    solution = require_converged(project(points, torch.ones_like(overlaps), overlaps, margin, solver))
+    *_, solution = project_verified(points, torch.ones_like(overlaps), overlaps, margin, solver)
 
     total = solution.weights.sum(dim=1, keepdim=True)
     anchors = torch.where(total > 0, solution.weights @ shape / total, shape[(t @ shape.T).argmax(dim=1)])

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmanifold._errors import check_count, warn
-from torchmanifold._tensors import Array, Random, span_coordinates
+from torchmanifold._tensors import ROUNDING, Array, Random, principal_directions
 from torchmanifold.functional._manifolds import (
     Manifolds,
     as_manifolds,
@@ -94,8 +94,8 @@ def _critical_dimensions(
     """`(rounds, k)` least separating dimensions, capped at the rank, and whether there is one."""
     check_size(len(manifolds.points))
     table = draw_dichotomies(dichotomies, len(manifolds.classes), n_draws, random)
-    points = span_coordinates(preprocess(manifolds.points, center, bias)).cpu()
-    rank = int(torch.linalg.matrix_rank(points, rtol=1e-11))
+    points = torch.mul(*principal_directions(preprocess(manifolds.points, center, bias), ROUNDING)).cpu()
+    rank = points.shape[1]
     found, guess = [], min(16, rank)
     for signs in table.flatten(0, 1)[:, manifolds.class_of.cpu()]:
         found.append(_first_separating(points, signs[None].numpy(), rank, guess, random))

@@ -72,7 +72,7 @@ def evaluate(
             continue
         runs = {"": data}
         if analysis.shuffle_control:
-            order = Random(sample.limits.seed + 1, data.features.device).permutation(len(data.features))
+            order = Random(sample.limits.seed, data.features.device, "shuffle control").permutation(len(data.features))
             runs["_shuffled"] = replace(data, features=data.features[order])
         for suffix, given in runs.items():
             try:

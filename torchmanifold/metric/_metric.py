@@ -109,11 +109,12 @@ class ManifoldMetric(Metric):
     def compute(self) -> dict[str, Tensor]:
         """The values of every analysis, under keys such as `"glue/capacity"`, for all processes' data."""
         sample = self._sample.merged(gather_over(self.process_group) if self._to_sync else alone)
-        outcome = evaluate(sample, self._analyses, self._by_default, self.device)
+        device = torch.device("cpu") if self.device.type == "meta" else self.device
+        outcome = evaluate(sample, self._analyses, self._by_default, device)
         for note in outcome.notes:
             self._warn(note)
-        dtype = torch.float32 if self.device.type == "mps" else torch.float64
-        return {key: torch.tensor(value, dtype=dtype, device=self.device) for key, value in outcome.values.items()}
+        dtype = torch.float32 if device.type == "mps" else torch.float64
+        return {key: torch.tensor(value, dtype=dtype, device=device) for key, value in outcome.values.items()}
 
     def reset(self) -> None:
         """Empty the sample."""

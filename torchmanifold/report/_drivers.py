@@ -20,12 +20,12 @@ class Change:
         total, sign = sum(self.parts), 1 if sum(self.parts) >= 0 else -1
         factors = ", ".join(f"{name} ×{math.exp(part):.2f}" for name, part in zip(FACTORS, self.parts, strict=True))
         if abs(total) < 0.01:
-            return f"{self.name}: capacity barely changed. Effects of {factors}."
+            return f"{self.name}: capacity barely changed. Effects on capacity: {factors}."
         driver = max(range(3), key=lambda index: sign * self.parts[index])
         direction = "higher" if (FACTORS[driver] == "utility") == (sign > 0) else "lower"
         return (
             f"{self.name}: capacity {'rose' if sign > 0 else 'fell'} ×{math.exp(total):.2f}, mostly through a "
-            f"{direction} {FACTORS[driver]}. Effects of {factors}."
+            f"{direction} {FACTORS[driver]}. Effects on capacity: {factors}."
         )
 
 

@@ -2,12 +2,13 @@
 
 import base64
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 
 from torchmanifold.report._drivers import across_layers, across_time
 from torchmanifold.report._gallery import Picture, pictures, plotted_keys
+from torchmanifold.report._measurement import Measurement
 from torchmanifold.report._report import Report, cell
 from torchmanifold.report._storage import write_atomically
 
@@ -16,10 +17,12 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff; m
        margin: 0 auto; padding: 1rem 1.25rem 4rem; overflow-wrap: break-word; }
 h2 { border-bottom: 2px solid #ddd; margin-top: 2.5rem; }
 h3 { margin: 2rem 0 0.5rem; }
-.scroll { overflow-x: auto; }
+.tables { display: flex; flex-wrap: wrap; gap: 1.25rem 2.5rem; }
+.tables div { overflow-x: auto; }
+caption { font-weight: bold; text-align: left; padding: 0 0.6rem; white-space: nowrap; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 14px; }
 th, td { padding: 0.2rem 0.6rem; text-align: right; border-bottom: 1px solid #e4e4e4; white-space: nowrap; }
-th { vertical-align: bottom; white-space: normal; }
+th { vertical-align: bottom; white-space: normal; max-width: 6rem; height: 2.6rem; font-weight: normal; color: #555; }
 th:first-child, td:first-child { text-align: left; }
 .marked { color: #b3261e; }
 .figures { display: grid; gap: 1.25rem; grid-template-columns: repeat(auto-fill, minmax(min(100%, 520px), 1fr)); }
@@ -116,33 +119,36 @@ def _summary(report: Report, split: str | None) -> str:
     elif any(key.endswith("_stderr") for key in report.keys):
         facts.append("error bars, where drawn, are one standard error over the random draws")
 
-    header = ["layer", "features", *(key.replace("/", " ").replace("_", " ") for key in grids)]
-    rows = [
-        [
-            layer,
-            f"{one.sizes.get('n_features', 0):,}",
-            *(cell(grid.values[-1][index], grid.marked[-1][index]) for grid in grids.values()),
-        ]
-        for index, (layer, one) in enumerate(latest.items())
-    ]
-    table = [header, *rows] if len(rows) > 1 else [list(pair) for pair in zip(header, rows[0], strict=True)]
-    body = "".join(
-        "<tr>"
-        + "".join(
-            f"<td{' class=marked' * (column > 0 and text.endswith('*'))}>{escape(text)}</td>"
-            for column, text in enumerate(row)
-        )
-        + "</tr>"
-        for row in table[1:]
-    )
-    head = "".join(f"<th>{escape(text)}</th>" for text in table[0])
+    tables = [_table([["layer", "features"], *([layer, _width(one)] for layer, one in latest.items())])]
+    for analysis in dict.fromkeys(key.partition("/")[0] for key in grids):
+        own = {
+            key.partition("/")[2].replace("_", " "): grid
+            for key, grid in grids.items()
+            if key.startswith(f"{analysis}/")
+        }
+        columns = [[name, *map(cell, grid.values[-1], grid.marked[-1])] for name, grid in own.items()]
+        tables.append(_table(list(zip(["layer", *latest], *columns, strict=True)), _TITLES.get(analysis, analysis)))
     footnote = '<p class="quiet marked">* Not linearly separable: do not compare this value.</p>'
     return (
         f'<p class="quiet">{escape(" · ".join(filter(None, facts)))}</p>'
-        f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
+        f'<div class="tables">{"".join([*tables[1:], tables[0]])}</div>'
         + footnote
         * any(any(grid.marked[-1]) for grid in grids.values())
     )
+
+
+def _width(measurement: Measurement) -> str:
+    own, analyzed = (measurement.sizes.get(name, 0) for name in ("n_features", "n_analyzed_features"))
+    return f"{own:,}" + f" → {analyzed:,}" * (analyzed < own)
+
+
+def _table(rows: Sequence[Sequence[str]], caption: str = "Width, and its projection") -> str:
+    def data(text: str, column: int) -> str:
+        return f"<td{' class=marked' * (column > 0 and text.endswith('*'))}>{escape(text)}</td>"
+
+    head = "".join(f"<th>{escape(text)}</th>" for text in rows[0])
+    body = "".join(f"<tr>{''.join(data(text, column) for column, text in enumerate(row))}</tr>" for row in rows[1:])
+    return f"<div><table><caption>{escape(caption)}</caption><tr>{head}</tr>{body}</table></div>"
 
 
 def _notes(report: Report, split: str | None) -> str:

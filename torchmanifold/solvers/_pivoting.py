@@ -74,7 +74,7 @@ def _pivot(problems: Problems, start: Tensor, screen: Tensor, tolerance: float, 
             violation = torch.addcmul(screened_demand, pull, signs, value=-1).scatter_(1, supports, 0)
             weights = solution * signs.gather(1, supports)
         else:
-            violation, weights = screened_demand, demand[:, :0]
+            violation, weights = screened_demand, demand.new_empty(len(rows), 0)
         result.index_put_((rows[:, None], supports), weights)
 
         kept = torch.where(weights > 0, supports, n)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmanifold._errors import check_choice, check_number, warn
-from torchmanifold._tensors import Array, as_matrix, chunks
+from torchmanifold._tensors import ROUNDING, Array, as_matrix, chunks, principal_directions
 from torchmanifold.solvers._exact import solve_with_daqp, solve_with_nnls
 from torchmanifold.solvers._pivoting import polish, search
 from torchmanifold.solvers._problems import Points, Problems
@@ -15,6 +15,9 @@ from torchmanifold.solvers._qpth import load_qpth, solve_with_qpth
 
 # Up to this rank, supports fill the rank and one DAQP call per problem beats batching.
 _NARROW = 56
+
+Stage = Callable[[Problems, Tensor], Tensor]
+"""From problems and the weights so far to better weights."""
 
 
 @dataclass(frozen=True)
@@ -82,42 +85,62 @@ def check_solver(solver: str) -> None:
         load_qpth()
 
 
-def project(points: Points, signs: Tensor, overlaps: Tensor, margin: float, solver: str) -> ConeProjection:
+def project(
+    points: Points, signs: Tensor, overlaps: Tensor, margin: float, solver: str, patient: bool = True
+) -> ConeProjection:
     """`project_onto_cones` for checked inputs; `overlaps` is `targets @ points.unit.T`."""
     weights, squared_norm = torch.empty_like(overlaps), overlaps.new_empty(len(overlaps))
     for rows in chunks(len(overlaps), points.n, budget=2**21):
         demand = signs[rows] * overlaps[rows] + margin / points.norms
         scale = torch.maximum(overlaps[rows].abs().amax(dim=1), demand.amax(dim=1))
         scale = torch.where(scale > 0, scale, 1)
-        solved, norms = _solve(Problems(points, signs[rows], demand / scale[:, None]), solver)
+        solved, norms = _solve(Problems(points, signs[rows], demand / scale[:, None]), _stages(points, solver, patient))
         if margin <= 0:  # v = 0 is feasible, so "infeasible" can only be a numerical failure
             solved, norms = (values.nan_to_num(torch.nan, torch.nan) for values in (solved, norms))
         weights[rows], squared_norm[rows] = solved * scale[:, None] / points.norms, norms * scale**2
     return ConeProjection(weights, squared_norm, squared_norm.isfinite())
 
 
-def require_converged(result: ConeProjection) -> ConeProjection:
-    if not result.converged.all():
-        raise RuntimeError(
-            f"The solver could not verify {int((~result.converged).sum())} of {len(result.converged)} "
-            "projections, because the features are too ill-conditioned. Centre them, or bring their "
-            "columns to comparable scales."
-        )
-    return result
+def project_verified(
+    points: Points, signs: Tensor, overlaps: Tensor, margin: float, solver: str
+) -> tuple[Points, Tensor, ConeProjection]:
+    """`project` for features: the points and overlaps that were solved, and answers that all converged.
+
+    A float32 layer of low rank has rounding noise in all its other directions. An exact solver would
+    separate the classes along that noise, with weights too large to verify. So where answers fail, the
+    faintest directions are dropped and all the problems are solved again.
+    """
+    result = project(points, signs, overlaps, margin, solver, patient=False)
+    if result.converged.all():
+        return points, overlaps, result
+    for floor in (ROUNDING, 10 * ROUNDING, 100 * ROUNDING):
+        basis, strengths = principal_directions(points.unit, floor)
+        cleaned = Points(basis * strengths * points.norms[:, None])
+        cleaned_overlaps = overlaps @ basis @ basis.T * (points.norms / cleaned.norms)
+        result = project(cleaned, signs, cleaned_overlaps, margin, solver)
+        if result.converged.all():
+            if floor > ROUNDING:
+                warn(f"The features are ill-conditioned: directions below {floor:.0e} of the strongest were dropped.")
+            return cleaned, cleaned_overlaps, result
+    raise RuntimeError(
+        f"The solver could not verify {int((~result.converged).sum())} of {len(signs)} projections, because the "
+        "features are too ill-conditioned. Centre them, remove outliers, or bring their columns to comparable scales."
+    )
 
 
-def _stages(points: Points, solver: str) -> list[Callable[[Problems, Tensor], Tensor]]:
-    exact = [solve_with_daqp, solve_with_nnls]
+def _stages(points: Points, solver: str, patient: bool) -> list[Stage]:
+    exact = [solve_with_daqp, solve_with_nnls] if patient else [solve_with_daqp]
     if solver == "qpth":
         return [solve_with_qpth, polish, *exact]
-    return [*exact] if points.rank_bound <= _NARROW and points.rank_bound < points.n else [search, polish, *exact]
+    is_narrow = points.rank_bound <= _NARROW and points.rank_bound < points.n
+    return [*exact] if is_narrow else [search, polish, *exact]
 
 
-def _solve(problems: Problems, solver: str) -> tuple[Tensor, Tensor]:
+def _solve(problems: Problems, stages: list[Stage]) -> tuple[Tensor, Tensor]:
     weights = torch.zeros_like(problems.demand)
     squared_norm = weights.new_empty(len(weights))
     pending = torch.arange(len(weights), device=weights.device)
-    for stage in _stages(problems.points, solver):
+    for stage in stages:
         attempt = stage(problems, weights[pending])
         optimal, squared_norm[pending] = problems.check(attempt)
         weights[pending] = attempt

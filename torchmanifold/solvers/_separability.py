@@ -4,15 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmanifold._tensors import ROUNDING, principal_directions
 from torchmanifold.solvers._exact import least_distance
 from torchmanifold.solvers._pivoting import pad, solve_on_supports, supports_of
 from torchmanifold.solvers._problems import Points
-
-
-def orthonormal_columns(points: Tensor) -> np.ndarray:
-    """A well-conditioned linear image of the points, with the same separable dichotomies."""
-    left, values, _ = torch.linalg.svd(points, full_matrices=False)
-    return left[:, values > 1e-11 * values[0]].cpu().numpy()
 
 
 def are_separable(points: np.ndarray, signs: np.ndarray) -> np.ndarray:
@@ -39,6 +34,9 @@ def separable_given_projections(points: Points, signs: Tensor, overlaps: Tensor,
     separable = (margins > rounding + 1e-14 * scale).all(dim=1)
     if not separable.all():
         undecided = ~separable
-        answers = are_separable(orthonormal_columns(points.unit), signs[undecided].cpu().numpy())
+        # Orthonormal columns have the same separable dichotomies, and condition the test.
+        answers = are_separable(
+            principal_directions(points.unit, ROUNDING)[0].cpu().numpy(), signs[undecided].cpu().numpy()
+        )
         separable[undecided] = torch.from_numpy(answers).to(separable.device)
     return separable

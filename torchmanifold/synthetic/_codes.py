@@ -15,7 +15,7 @@ def power_law_latents(n_points: int = 2000, *, n_latents: int = 40, decay: float
     check_count("n_points", n_points)
     check_count("n_latents", n_latents)
     ranks = torch.arange(1, n_latents + 1, dtype=torch.float64, device="cpu")
-    return (Random(seed).normal(n_points, n_latents) * ranks ** (-decay / 2)).float()
+    return (Random(seed, purpose="power_law_latents").normal(n_points, n_latents) * ranks ** (-decay / 2)).float()
 
 
 def power_law_code(
@@ -30,7 +30,7 @@ def power_law_code(
     """Features and latents of the Gaussian model of Wakhloo et al.: a random linear code, plus noise."""
     check_count("n_features", n_features)
     latents = power_law_latents(n_points, n_latents=n_latents, decay=decay, seed=seed)
-    random = Random(seed + 2**31)
+    random = Random(seed, purpose="power_law_code")
     features = latents.double() @ random.normal(n_latents, n_features) / n_latents**0.5
     return (features + noise * random.normal(n_points, n_features)).float(), latents
 
@@ -42,7 +42,11 @@ def noisy_cube(
     conditions, factors = _corners(n_repeats)
     x, y, z = factors.T
     clean = torch.stack([x, y, z, x * y, y * z, x * z, x * y * z], dim=1) if twist else factors
-    return (clean + noise * Random(seed).normal(*clean.shape)).float(), conditions, factors.float()
+    return (
+        (clean + noise * Random(seed, purpose="noisy_cube").normal(*clean.shape)).float(),
+        conditions,
+        factors.float(),
+    )
 
 
 def mixed_selectivity(
@@ -61,7 +65,7 @@ def mixed_selectivity(
     """
     check_count("n_units", n_units)
     conditions, factors = _corners(n_repeats)
-    random = Random(seed)
+    random = Random(seed, purpose="mixed_selectivity")
     weights = correlated_normal(random, 1 - diversity, n_units, 3)
     if pure:
         weights *= torch.nn.functional.one_hot(torch.arange(n_units, device="cpu") % 3, 3)

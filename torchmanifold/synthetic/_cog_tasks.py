@@ -78,7 +78,7 @@ def cog_trials(task: str, n_trials: int = 64, *, seed: int = 0) -> CogTrials:
     """
     check_choice("task", task, COG_TASKS)
     check_count("n_trials", n_trials)
-    random = Random(seed)
+    random = Random(seed, purpose="cog_trials")
     design = {"go": _go, "dm": _decision, "match": _match}[COG_TASKS[task]](task, n_trials, random)
     n_steps, go = design.go + _RESPONSE_STEPS, design.go
 

@@ -28,7 +28,7 @@ def gaussian_manifolds(
     counts = {"n_classes": n_classes, "n_points": n_points, "n_features": n_features, "dimension": dimension}
     for name, count in counts.items():
         check_count(name, count)
-    random = Random(seed)
+    random = Random(seed, purpose="gaussian_manifolds")
     centers = correlated_normal(random, center_correlation, n_classes, 1, n_features) / n_features**0.5
     axes = correlated_normal(random, axis_correlation, n_classes, dimension, n_features) / n_features**0.5
     on_sphere = torch.nn.functional.normalize(random.normal(n_classes, n_points, dimension), dim=2)

@@ -20,7 +20,7 @@ class LeakyRNN(nn.Module):
     def __init__(self, *, n_units: int = 256, noise: float = 0.05, seed: int = 0) -> None:
         super().__init__()
         check_count("n_units", n_units)
-        random = Random(seed)
+        random = Random(seed, purpose="LeakyRNN")
         self.recurrent = _LeakyLayer(n_units, noise, random)
         self.readout = nn.utils.skip_init(nn.Linear, n_units, 1 + RING, bias=False)
         self.readout.weight.data.copy_(0.4 * random.normal(1 + RING, n_units) / n_units**0.5)

@@ -15,7 +15,7 @@ def hypercube(n_points: int = 2000, *, dimension: int = 10, n_features: int | No
     check_count("dimension", dimension)
     n_features = dimension if n_features is None else n_features
     check_count("n_features", n_features, least=dimension)
-    random = Random(seed)
+    random = Random(seed, purpose="hypercube")
     rotation = torch.linalg.qr(random.normal(n_features, dimension)).Q
     return (random.uniform(n_points, dimension) @ rotation.T).float()
 
@@ -28,7 +28,7 @@ def plane(n_points: int = 2000, *, n_features: int = 3, seed: int = 0) -> Tensor
 def swiss_roll(n_points: int = 2000, *, seed: int = 0) -> Tensor:
     """A sheet rolled up one and a half times, in three coordinates."""
     check_count("n_points", n_points)
-    along, across = Random(seed).uniform(2, n_points)
+    along, across = Random(seed, purpose="swiss_roll").uniform(2, n_points)
     angle = 1.5 * math.pi * (1 + 2 * along)
     return torch.stack([angle * angle.cos(), 21 * across, angle * angle.sin()], dim=1).float()
 
@@ -41,7 +41,7 @@ def linear_embedding(n_points: int = 2000, *, dimension: int = 6, n_features: in
     check_count("n_points", n_points, least=2)
     check_count("dimension", dimension)
     check_count("n_features", n_features, least=dimension)
-    random = Random(seed)
+    random = Random(seed, purpose="linear_embedding")
     kernel = torch.arange(-3, 4, dtype=torch.float64, device="cpu").square().mul(-0.5).softmax(dim=0)
     rates = random.normal(4, n_points + len(kernel) - 1, dimension).square().sum(dim=0)
     mixed = (rates.unfold(0, len(kernel), 1) @ kernel) @ random.normal(dimension, n_features)

@@ -1,0 +1,12 @@
+# The ViT protocol of Chou et al., "Geometry Linked to Untangling Efficiency Reveals Structure and
+# Computation in Neural Populations".
+#   torchmanifold probe --config configs/vit.yaml --data imagenet/train --out results/vit
+model: vit_b_16
+weights: [hub]
+layers: [conv_proj, "encoder.layers.encoder_layer_*", encoder.ln]
+analyses: [glue]
+max_classes: 50
+samples_per_class: 30
+most_confident: 0.1
+max_features: 2000
+repeats: 5

@@ -1,0 +1,159 @@
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+from sklearn.svm import LinearSVC
+
+from tests.support import is_separable
+from torchmanifold import functional as F
+from torchmanifold.functional._decoding import Decoder
+from torchmanifold.synthetic import mixed_selectivity, noisy_cube, power_law_code, power_law_latents
+
+SIZES = [10, 30, 100, 300, 1000]
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_formula_agrees_with_simulation(noise):
+    data = power_law_code(8000, noise=noise)
+    formula, simulation = F.hebbian_error(*data, n_train=SIZES), F.simulated_hebbian_error(*data, n_train=SIZES)
+    torch.testing.assert_close(formula.error, simulation.error, atol=0.02, rtol=0)
+    assert (formula.optimal_error < formula.error).all()
+    assert formula.signal_noise_factorization.isinf() == (noise == 0)
+
+
+def test_fixed_task_agrees_with_simulation():
+    data = power_law_code(8000, decay=1, noise=0.3)
+    errors = []
+    for task in torch.eye(40)[[0, 39]]:
+        errors.append(float(F.hebbian_error(*data, task=task).error))
+        assert errors[-1] == pytest.approx(float(F.simulated_hebbian_error(*data, task=task).error), abs=0.02)
+    assert errors[0] < errors[1] - 0.1
+
+
+@pytest.mark.parametrize("width", [20, 900])
+def test_terms_equal_their_definitions_with_singular_latents(width):
+    z = np.eye(6)[np.arange(120) % 6]
+    x = z @ np.random.default_rng(0).normal(size=(6, width)) + np.random.default_rng(1).normal(size=(120, width))
+    joint = np.cov(x.T, z.T)
+    psi, phi, omega = joint[:width, :width], joint[:width, width:], joint[width:, width:]
+    inverse, overlap = np.linalg.pinv(omega, rcond=1e-10), np.trace(phi @ phi.T)
+    c, ratio = overlap / (psi.trace() * omega.trace()), psi.trace() ** 2 / (psi @ psi).trace()
+    f = overlap**2 / (omega.trace() * np.trace(phi.T @ phi @ inverse @ phi.T @ phi))
+    s = overlap**2 / (omega.trace() * np.trace(phi.T @ (psi - phi @ inverse @ phi.T) @ phi))
+    error = np.arctan(np.sqrt(np.pi / (2 * 50 * c**2 * ratio) + 1 / f + 1 / s - 1)) / np.pi
+    result = F.hebbian_error(x + 1e3, z * 7, n_train=50)
+    names = ["error", "correlation", "participation_ratio", "signal_signal_factorization", "signal_noise_factorization"]
+    assert [float(getattr(result, name)) for name in names] == pytest.approx([error, c, ratio, f, s])
+
+
+@pytest.mark.parametrize("n_train", [3, 200])
+def test_minimising_the_error_finds_the_optimal_spectrum(n_train):
+    left, values, _ = torch.linalg.svd(
+        (z := power_law_latents(300, n_latents=5, decay=1.5).double()) - z.mean(dim=0), False
+    )
+
+    def error(log_variances):
+        return float(F.hebbian_error(left.numpy() * np.exp(log_variances / 2), left * values, n_train=n_train).error)
+
+    found, optimal = minimize(error, np.zeros(5), tol=1e-9), F.optimal_code(z, n_train=n_train)
+    np.testing.assert_allclose(np.exp(found.x) / np.exp(found.x).sum(), optimal.spectrum, rtol=2e-3)
+    assert found.fun == pytest.approx(float(optimal.error), abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"latents": torch.ones(200, 2)}, "constant"),
+        ({"latents": torch.randn(199, 2)}, "mismatched"),
+        ({"n_train": 0}, "n_train"),
+        ({"n_train": 200}, "none of the 200 points"),
+        ({"task": [1, 2]}, "one weight for each of 40"),
+    ],
+)
+def test_bad_hebbian_input(change, message):
+    features, latents = power_law_code(200)
+    with pytest.raises(ValueError, match=message):
+        F.simulated_hebbian_error(**{"features": features, "latents": latents} | change)
+
+
+def test_the_batched_svm_matches_scikit_learn(digits):
+    decoder = Decoder(digits[0], torch.arange(500) % 2 == 0, penalty=0.05)
+    labels = torch.where(digits[1][::2] < 3, 1.0, -1.0).double()
+    direction, intercept = decoder.fit(labels[None])
+    svm = LinearSVC(C=0.05, class_weight="balanced", intercept_scaling=100, tol=1e-9, dual=False).fit(
+        decoder.train, labels
+    )
+    np.testing.assert_allclose(direction, svm.coef_, atol=0.01)
+    np.testing.assert_allclose(intercept, svm.intercept_, atol=0.01)
+
+
+def test_a_cube_decodes_exactly_its_separable_dichotomies():
+    features, conditions, factors = noisy_cube()
+    result = F.shattering(features, conditions)
+    corners = np.c_[factors[::100], np.ones(8)]
+    assert (result.worst_accuracy >= 0.75).tolist() == [is_separable(corners, signs) for signs in result.dichotomies]
+    assert (result.n_decodable, result.n_dichotomies) == (104, 256)
+
+
+def test_the_twisted_cube_is_shattered_and_shuffled_conditions_are_not():
+    features, conditions, _ = noisy_cube(twist=True)
+    result = F.shattering(features, conditions)
+    assert (result.n_decodable, result.dimension) == (256, 7)
+    assert F.shattering(features, conditions[torch.randperm(800)]).n_decodable == 2
+
+
+def test_accuracy_is_on_held_out_points():
+    assert F.shattering(torch.randn(160, 400), torch.arange(160) % 4).n_decodable == 2
+
+
+def test_points_of_one_trial_stay_on_one_side():
+    trials = torch.arange(80).repeat_interleave(8)
+    features = torch.randn(80, 200)[trials] + 0.1 * torch.randn(640, 200)
+    assert F.shattering(features, trials % 4).n_decodable == 16
+    assert F.shattering(features, trials % 4, groups=trials).n_decodable == 2
+
+
+def test_dimension_rises_with_diversity():
+    results = [F.shattering(*mixed_selectivity(diversity=diversity)[:2]) for diversity in (0, 0.05, 1)]
+    assert results[0].dimension < results[1].dimension < results[2].dimension == 7
+    assert F.shattering(*mixed_selectivity(pure=True)[:2]).n_decodable == 104
+
+
+def test_more_units_decode_more():
+    result = F.shattering(*mixed_selectivity()[:2], population_sizes=[2, 10, 93], n_populations=2)
+    assert (result.population_decodable.diff() > 0).all()
+    assert result.population_decodable[-1] == result.n_decodable
+
+
+def test_many_conditions_are_sampled():
+    conditions = torch.arange(400) % 40
+    result = F.shattering(torch.eye(40)[conditions] + 0.02 * torch.randn(400, 40), conditions, max_dichotomies=64)
+    assert (result.n_decodable, result.n_dichotomies, result.dimension) == (64, 64, 39)
+
+
+def test_twist_axes_of_the_cube_and_of_its_twist():
+    features, _, factors = noisy_cube()
+    flat = F.twist_axes(features, factors)
+    assert flat.axes == tuple(axis for size in (1, 2, 3) for axis in itertools.combinations(range(3), size))
+    assert (flat.accuracy > flat.threshold).tolist() == [True] * 3 + [False] * 4
+    assert flat.linear_r2 > 0.99
+    twisted = F.twist_axes(noisy_cube(twist=True)[0], factors)
+    assert twisted.n_significant == 7
+    assert twisted.twist_r2 > 0.99
+    assert float(twisted.linear_r2) == pytest.approx(3 / 7, abs=0.02)
+    assert float(twisted.mean_angle) == pytest.approx(90, abs=2)
+    np.testing.assert_allclose(twisted.baseline, 0.5, atol=0.03)
+
+
+def test_axes_emerge_when_they_are_planted():
+    clean, _, factors = noisy_cube(40, twist=True, noise=0)
+    onsets = torch.tensor([1, 1, 2, 4, 4, 99, 6])  # x, y, z, xy, yz, xz, xyz
+    features = clean[:, None] * (torch.arange(10)[:, None] >= onsets) + 0.3 * torch.randn(320, 10, 7)
+    np.testing.assert_equal(F.twist_axes(features, factors).emergence.numpy(), [1, 1, 2, 4, np.nan, 4, 6])
+
+
+def test_factors_must_be_binary():
+    with pytest.raises(ValueError, match="column 1 takes 3 values"):
+        F.twist_axes(torch.randn(60, 4), torch.stack([torch.arange(60) % 2, torch.arange(60) % 3], dim=1))
