@@ -1,8 +1,11 @@
 """Real features, timing and table printing for the benchmarks."""
 
+import multiprocessing
+import re
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -12,6 +15,8 @@ from sklearn.cluster import KMeans
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "examples"))
 import fashion
+
+warnings.simplefilter("ignore")
 
 
 @cache
@@ -49,11 +54,32 @@ def seconds(run: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
+def in_new_process(function, *arguments):
+    """So that peak memory is this call's alone."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def peak_megabytes(run: Callable[[], object]) -> float:
+    """How far resident memory rises above its level before `run`. Needs Linux."""
+
+    def status(name):
+        return int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1000
+
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    before = status("VmRSS")
+    run()
+    return status("VmHWM") - before
+
+
+def rounded(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.2g}" if value < 1 else f"{value:.1f}"
+
+
 def print_row(*cells: object, header: bool = False) -> None:
     """One row of a Markdown table."""
     print(
-        "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |",
-        flush=True,
+        "| " + " | ".join(rounded(cell) if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
     )
     if header:
         print("|" + "---|" * len(cells))

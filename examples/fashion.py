@@ -9,9 +9,11 @@ import gzip
 from collections import OrderedDict
 from pathlib import Path
 
+import lightning as L
 import numpy as np
 import torch
 from torch import nn
+from torch.utils.data import BatchSampler, DataLoader, RandomSampler, SequentialSampler, TensorDataset
 
 DEBIAN_FOLDER = Path("/usr/share/datasets/fashion-mnist")
 CACHE = Path.home() / ".cache" / "torchmanifold"
@@ -32,6 +34,13 @@ def load(train: bool) -> tuple[torch.Tensor, torch.Tensor]:
     return images.reshape(-1, 1, 28, 28) / 255, labels.long()
 
 
+def loader(train: bool) -> DataLoader:
+    """Whole batches are indexed at once, which is faster than collating them."""
+    data = TensorDataset(*load(train))
+    order = RandomSampler(data) if train else SequentialSampler(data)
+    return DataLoader(data, batch_size=None, sampler=BatchSampler(order, 128, drop_last=False))
+
+
 def _read_idx(name: str, header: int) -> torch.Tensor:
     content = gzip.decompress((DEBIAN_FOLDER / name).read_bytes())
     return torch.tensor(np.frombuffer(content, np.uint8, offset=header))
@@ -47,6 +56,21 @@ def small_cnn() -> nn.Sequential:
             logits=nn.Linear(128, 10),
         )
     )
+
+
+class Classifier(L.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.network = small_cnn()
+
+    def training_step(self, batch):
+        return nn.functional.cross_entropy(self.network(batch[0]), batch[1])
+
+    def validation_step(self, batch):
+        self.log("val_accuracy", (self.network(batch[0]).argmax(dim=1) == batch[1]).float().mean())
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), lr=2e-3)
 
 
 def trained_cnn() -> nn.Sequential:

@@ -36,6 +36,7 @@ class OnlyOnRankZero(IterableDataset):
 class Uneven(Classifier):
     def __init__(self, with_empty_loader):
         super().__init__()
+        self.network.norm = torch.nn.Identity()  # DDP itself hangs on buffers if a rank skips validation
         self.allow_zero_length_dataloader_with_multiple_devices = with_empty_loader
 
     def val_dataloader(self):

@@ -32,9 +32,7 @@ def run(flags: Namespace) -> None:
     files = [] if hub is not None or weights == ["random"] else [existing_file(name) for name in weights]
     data = open_data(flags.data or "digits", typed(flags.data_args))
     torch.manual_seed(flags.seed)
-    model = build_model(
-        flags.model, typed(flags.model_args), None if flags.list_layers else hub, flags.image_size
-    )
+    model = build_model(flags.model, typed(flags.model_args), None if flags.list_layers else hub, flags.image_size)
     module, prepare = (
         model.module.to(_device(flags.device)).eval(),
         Preparation.for_model(model, flags.transform, flags.image_size),

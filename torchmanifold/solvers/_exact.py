@@ -1,5 +1,8 @@
 """Exact active-set solvers on the CPU, one problem at a time, for narrow layers and stragglers."""
 
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
 import daqp
 import numpy as np
 import torch
@@ -10,6 +13,7 @@ from torchmanifold._tensors import span_coordinates
 from torchmanifold.solvers._problems import KKT_TOLERANCE, Problems
 
 _UNBOUNDED = 1e30
+_WORK_PER_THREAD = 10**6  # in problems × points × coordinates; less is done before a thread gets a core
 
 
 def least_distance(points: np.ndarray, signs: np.ndarray, demand: np.ndarray) -> np.ndarray:
@@ -18,17 +22,29 @@ def least_distance(points: np.ndarray, signs: np.ndarray, demand: np.ndarray) ->
     Rows for which DAQP finds no solution are NaN. See Arnström, Bemporad and Axehill, "A Dual Active-Set
     Solver for Embedded Quadratic Programming Using Recursive LDLᵀ Updates".
     """
-    points = np.ascontiguousarray(points)
-    upper = np.where(signs > 0, _UNBOUNDED, -demand)
-    lower = np.where(signs > 0, demand, -_UNBOUNDED)
-    multipliers = np.full(demand.shape, np.nan)
-    sense = np.zeros(len(points), dtype=np.intc)
-    settings = {"primal_tol": KKT_TOLERANCE / 10, "iter_limit": 1000 + 20 * len(points)}
-    for row in range(len(demand)):
-        _, _, status, info = daqp.solve(None, None, points, upper[row], lower[row], sense, **settings)
-        if status > 0:
-            multipliers[row] = info["lam"]
-    return np.abs(multipliers)
+    points, is_lower = np.ascontiguousarray(points), signs > 0
+    upper, lower = np.where(is_lower, _UNBOUNDED, -demand), np.where(is_lower, demand, -_UNBOUNDED)
+    multipliers, unsolved = np.empty_like(upper), list(range(len(demand)))
+
+    def work() -> None:
+        model, slack, from_nothing = daqp.Model(), np.ones(len(points)), np.zeros(len(points), np.intc)
+        model.setup(np.eye(points.shape[1]), None, points, slack, -slack)
+        model.settings = {"primal_tol": KKT_TOLERANCE / 10, "iter_limit": 1000 + 20 * len(points)}
+        with suppress(IndexError):  # the list is empty
+            while True:
+                row = unsolved.pop()
+                is_set = model.update(bupper=upper[row], blower=lower[row], sense=from_nothing) >= 0
+                _, _, status, info = model.solve()
+                multipliers[row] = info["lam"] if is_set and status > 0 else np.nan
+
+    # DAQP releases the GIL.
+    n_helpers = min(torch.get_num_threads(), len(demand), len(demand) * points.size // _WORK_PER_THREAD) - 1
+    with ThreadPoolExecutor(max(1, n_helpers)) as pool:
+        helpers = [pool.submit(work) for _ in range(n_helpers)]
+        work()
+        for helper in helpers:
+            helper.result()
+    return np.abs(multipliers, out=multipliers)
 
 
 def solve_with_daqp(problems: Problems, weights: Tensor) -> Tensor:

@@ -75,24 +75,24 @@ def _pivot(problems: Problems, start: Tensor, screen: Tensor, tolerance: float, 
             weights = solution * signs.gather(1, supports)
         else:
             violation, weights = screened_demand, demand.new_empty(len(rows), 0)
-        result.index_put_((rows[:, None], supports), weights)
 
         kept = torch.where(weights > 0, supports, n)
         n_dropped = (kept != supports).sum(dim=1)
         worst, violators = violation.topk(block, dim=1)
         # A problem that drops much has overreached, so it adds less.
-        room = torch.arange(block, device=rows.device) < (block - n_dropped / 2)[:, None]
+        room = torch.arange(0, 2 * block, 2, device=rows.device) < (2 * block - n_dropped)[:, None]
         added = (worst > tolerance) & room
         stalls += n_dropped >= n_added
         grown = torch.cat([kept, torch.where(added, violators, n)], dim=1).sort(dim=1).values
         sizes = (grown < n).sum(dim=1)
         going = (added[:, 0] | (n_dropped > 0)) & (stalls <= _MAX_STALLS) & (sizes <= largest)
+        going &= step < max_steps - 1
+        result.index_put_((rows[:, None], supports), weights * ~going[:, None])
 
         summary = torch.stack([going.sum(), (sizes * going).max(), n_dropped.sum(), n_added.sum()])
         n_going, size, total_dropped, total_added = summary.tolist()  # the step's one host synchronisation
-        if n_going == 0 or step == max_steps - 1:
+        if n_going == 0:
             break
-        result.index_put_((rows[:, None], supports), weights * ~going[:, None])
         supports, n_added = grown[:, :size], added.sum(dim=1)
         if n_going < len(rows):
             alive = going.argsort(descending=True, stable=True)[:n_going]

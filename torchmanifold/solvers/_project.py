@@ -14,7 +14,7 @@ from torchmanifold.solvers._problems import Points, Problems
 from torchmanifold.solvers._qpth import load_qpth, solve_with_qpth
 
 # Up to this rank, supports fill the rank and one DAQP call per problem beats batching.
-_NARROW = 56
+_NARROW = 80
 
 Stage = Callable[[Problems, Tensor], Tensor]
 """From problems and the weights so far to better weights."""
