@@ -244,7 +244,7 @@ def test_batch_forms():
     model, (inputs, labels) = mlp(), blobs()
     value = lambda batch, **options: tm.probe(model, [batch], "hidden", QUICK, **options).value(
         "glue/capacity", "hidden"
-    )  # noqa: E731
+    )
     forms = [
         {"image": inputs, "label": labels, "path": ["a"] * 90},
         {"signal": inputs, "y": labels},

@@ -18,7 +18,7 @@ from torchmanifold.capture._pooling import main_tensor
 from torchmanifold.cli._datasets import Chosen, Preparation, Source, open_data, random_shifts
 from torchmanifold.cli._files import existing_file
 from torchmanifold.cli._models import build_model, load_weights
-from torchmanifold.cli._shared import typed, finish, metric_options, output_folder
+from torchmanifold.cli._shared import finish, metric_options, output_folder, typed
 from torchmanifold.metric import ManifoldMetric
 from torchmanifold.metric._sample import Identities, Limits, Sample
 from torchmanifold.report import Report

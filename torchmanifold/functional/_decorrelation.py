@@ -1,13 +1,16 @@
 """Finding the directions that class centres share: Cohen et al., "Separability and geometry of object
 manifolds in deep neural networks"."""
 
+from functools import cache
+
 import numpy as np
 import torch
 from scipy.optimize import minimize
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 _PATIENCE = 4  # ranks without a better cosine, after which the search stops
+_thread_pools = cache(ThreadpoolController)  # finding them takes milliseconds
 
 
 def mean_abs_cosine(vectors: np.ndarray) -> float:
@@ -29,7 +32,7 @@ def shared_directions(vectors: Tensor, max_rank: int) -> tuple[Tensor, Tensor]:
     if len(rows) < 2:
         return basis.T[:, :0], vectors.new_full((), torch.nan)
     # The matrices are tiny, and BLAS threads would only spin.
-    with threadpool_limits(1, user_api="blas"):
+    with _thread_pools().limit(limits=1, user_api="blas"):
         least = mean_abs_cosine(rows)
         for rank in range(1, min(max_rank, len(basis) - 1) + 1):
             current = _descend(rows, _extend(rows, current))

@@ -15,21 +15,21 @@ from torchmanifold.solvers._problems import KKT_TOLERANCE, Points, Problems
 
 _RIDGE = 1e-13  # keeps duplicate points in one support solvable
 _SINGLE_TOLERANCE = 2e-6
+_SINGLE_LARGEST = 256  # on larger supports, float32 rounding would pass for violations
 _LEAST_BLOCK = 6
 _MAX_STALLS = 12
 _MAX_STEPS = 120
-_POLISH_STEPS = 6
 _RANK_SHARE = 0.85  # larger supports than this share of a deficient rank churn
 
 
 def search(problems: Problems, weights: Tensor) -> Tensor:
-    """Find the supports. Violators are screened in float32, which is several times faster."""
-    return _pivot(problems, weights, problems.points.single_gram, _SINGLE_TOLERANCE, _MAX_STEPS)
+    """Find small supports. Violators are screened in float32, which is several times faster."""
+    return _pivot(problems, weights, problems.points.single_gram, _SINGLE_TOLERANCE, _SINGLE_LARGEST)
 
 
 def polish(problems: Problems, weights: Tensor) -> Tensor:
-    """Repair nearly right supports with a few steps in float64."""
-    return _pivot(problems, weights, problems.points.gram, KKT_TOLERANCE / 2, _POLISH_STEPS)
+    """Go on in float64, with supports that are nearly right or that grow large."""
+    return _pivot(problems, weights, problems.points.gram, KKT_TOLERANCE / 2, problems.points.n)
 
 
 def supports_of(weights: Tensor) -> Tensor:
@@ -56,9 +56,9 @@ def solve_on_supports(points: Points, supports: Tensor, right_sides: Tensor) -> 
     return solutions.nan_to_num_(0, 0, 0)
 
 
-def _pivot(problems: Problems, start: Tensor, screen: Tensor, tolerance: float, max_steps: int) -> Tensor:
+def _pivot(problems: Problems, start: Tensor, screen: Tensor, tolerance: float, largest: float) -> Tensor:
     points, n = problems.points, problems.points.n
-    largest = n if points.rank_bound == n else _RANK_SHARE * points.rank_bound
+    largest = largest if points.rank_bound == n else min(largest, _RANK_SHARE * points.rank_bound)
     signs, demand = pad(problems.signs).to(screen.dtype), pad(problems.demand)
     right_sides, screened_demand = demand * signs, demand.to(screen.dtype)
 
@@ -66,8 +66,8 @@ def _pivot(problems: Problems, start: Tensor, screen: Tensor, tolerance: float, 
     rows = torch.arange(len(demand), device=demand.device)
     supports = supports_of(start)
     stalls, n_added = torch.zeros_like(rows), torch.ones_like(rows)
-    block = min(n, _LEAST_BLOCK)
-    for step in range(max_steps):
+    block = min(n, max(_LEAST_BLOCK, supports.shape[1] // 4))
+    for step in range(_MAX_STEPS):
         if supports.shape[1]:
             solution = solve_on_supports(points, supports, right_sides[rows[:, None], supports])
             pull = embedding_bag(supports, screen, per_sample_weights=solution.to(screen.dtype), mode="sum")
@@ -86,7 +86,7 @@ def _pivot(problems: Problems, start: Tensor, screen: Tensor, tolerance: float, 
         grown = torch.cat([kept, torch.where(added, violators, n)], dim=1).sort(dim=1).values
         sizes = (grown < n).sum(dim=1)
         going = (added[:, 0] | (n_dropped > 0)) & (stalls <= _MAX_STALLS) & (sizes <= largest)
-        going &= step < max_steps - 1
+        going &= step < _MAX_STEPS - 1
         result.index_put_((rows[:, None], supports), weights * ~going[:, None])
 
         summary = torch.stack([going.sum(), (sizes * going).max(), n_dropped.sum(), n_added.sum()])

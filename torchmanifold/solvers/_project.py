@@ -13,7 +13,7 @@ from torchmanifold.solvers._pivoting import polish, search
 from torchmanifold.solvers._problems import Points, Problems
 from torchmanifold.solvers._qpth import load_qpth, solve_with_qpth
 
-# Up to this rank, supports fill the rank and one DAQP call per problem beats batching.
+# Up to this rank, one DAQP call per problem beats batching.
 _NARROW = 80
 
 Stage = Callable[[Problems, Tensor], Tensor]
@@ -132,8 +132,7 @@ def _stages(points: Points, solver: str, patient: bool) -> list[Stage]:
     exact = [solve_with_daqp, solve_with_nnls] if patient else [solve_with_daqp]
     if solver == "qpth":
         return [solve_with_qpth, polish, *exact]
-    is_narrow = points.rank_bound <= _NARROW and points.rank_bound < points.n
-    return [*exact] if is_narrow else [search, polish, *exact]
+    return [*exact] if points.rank_bound <= _NARROW else [search, polish, *exact]
 
 
 def _solve(problems: Problems, stages: list[Stage]) -> tuple[Tensor, Tensor]:
