@@ -67,10 +67,10 @@ if __name__ == "__main__":
                 pairs[name].append([float(truth[kind].capacity), float(theory(*data).capacity)])
         for axes, (name, values) in zip(panels, pairs.items(), strict=True):
             simulated, predicted = np.transpose(values)
-            axes.loglog(simulated, predicted, "o", label=family)
+            axes.plot(simulated, predicted, "o", label=family)
             print(f"{family}, {name}: theory / simulation = {np.round(predicted / simulated, 2)}", flush=True)
     for axes, (name, (_, kind)) in zip(panels, THEORIES.items(), strict=True):
-        axes.axline((0.5, 0.5), (1, 1), color="0.7", zorder=0)
+        axes.axline((0, 0), slope=1, color="0.7", zorder=0)
         axes.set(title=name, xlabel=f"simulated capacity, {kind.replace('_', ' ')}", ylabel="theory")
     panels[0].legend()
     figure.savefig(out / "theories.png", dpi=100)

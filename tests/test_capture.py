@@ -176,7 +176,9 @@ def test_layers_that_do_not_run_or_exist():
 
 
 def test_names_globs_and_types():
-    stage = lambda: nn.Sequential(nn.Linear(24, 24), nn.ReLU())  # noqa: E731
+    def stage():
+        return nn.Sequential(nn.Linear(24, 24), nn.ReLU())
+
     model, batches = nn.Sequential(OrderedDict(layer1=stage(), layer2=stage(), head=nn.Linear(24, 3))), [blobs()]
     assert layers_of(model, batches, ["head", "layer*", "input"]) == ["input", "layer1", "layer2", "head"]
     assert layers_of(model, batches, "layer?.0") == ["layer1.0", "layer2.0"]
@@ -242,9 +244,10 @@ def test_nothing_is_left_behind_even_after_an_exception():
 
 def test_batch_forms():
     model, (inputs, labels) = mlp(), blobs()
-    value = lambda batch, **options: tm.probe(model, [batch], "hidden", QUICK, **options).value(
-        "glue/capacity", "hidden"
-    )
+
+    def value(batch, **options):
+        return tm.probe(model, [batch], "hidden", QUICK, **options).value("glue/capacity", "hidden")
+
     forms = [
         {"image": inputs, "label": labels, "path": ["a"] * 90},
         {"signal": inputs, "y": labels},
