@@ -95,6 +95,13 @@ def test_other_tables_are_refused_with_the_cause(name):
         read(REFUSED[name][0])
 
 
+def test_labels_that_look_alike():
+    assert len(set(read("a,label\n0.5,\u00e9\n0.7,e\u0301\n").labels)) == 1
+    assert len(set(read("a,label\n0.5,é\n".encode() + "0.7,é\n".encode("cp1252")).labels)) == 1
+    with pytest.warns(tm.ManifoldWarning, match="'Cat.' and 'cat' count as two"):
+        read("a,label\n0.5,cat\n0.7,Cat.\n")
+
+
 def test_flags_name_other_columns():
     found = read(text().replace("label", "kind"), "--labels", "kind", "--latents", "a", "--ignore", "b")
     np.testing.assert_equal([found.features, found.latents, found.labels], [FEATURES[:, 2:], FEATURES[:, :1], LABELS])

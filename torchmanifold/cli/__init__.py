@@ -1,5 +1,6 @@
 """The `torchmanifold` command. Nothing heavy is imported until the flags have been read."""
 
+import io
 import os
 import sys
 import warnings
@@ -11,6 +12,8 @@ from torchmanifold.cli._parser import parse
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may hold letters that the terminal lacks
     try:
         command, flags = parse(sys.argv[1:] if arguments is None else arguments)
         with warnings.catch_warnings(record=True) as caught:

@@ -1,6 +1,7 @@
 """Finding features, labels and latents in a user's file."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -144,6 +145,15 @@ def _as_classes(cells: list[str]) -> np.ndarray:
     try:
         numbers = np.array([float(cell.replace(",", ".")) for cell in cells])
     except ValueError:
+        _warn_of_lookalikes(set(cells))
         return np.array(cells)
     is_whole = np.isfinite(numbers).all() and (numbers % 1 == 0).all() and np.abs(numbers).max() < 2**53
     return numbers.astype(np.int64) if is_whole else np.array(cells)
+
+
+def _warn_of_lookalikes(names: set[str]) -> None:
+    seen: dict[str, str] = {}
+    for name in sorted(names):
+        other = seen.setdefault(" ".join(unicodedata.normalize("NFKC", name).casefold().strip(".").split()), name)
+        if other != name:
+            warn(f"The labels {other!r} and {name!r} count as two classes. If they are one, spell them alike.")

@@ -23,6 +23,8 @@ def parse(arguments: list[str]) -> tuple[str, Namespace]:
     except ArgumentError as error:
         topic = f"{arguments[0]} " if arguments[0] in builders else ""
         raise ValueError(f"{str(error).rstrip('.')}. See `torchmanifold {topic}--help`.") from None
+    except UnicodeDecodeError as error:
+        raise ValueError(f"The config file is not {error.encoding} text. Save it in that encoding.") from None
     return flags.command, flags[flags.command]
 
 

@@ -4,12 +4,15 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
+
+from torchmanifold._errors import warn
 
 _DELIMITERS = "\t;|, "  # a comma may be a decimal mark, so it is tried late
 _HEAD_ROWS = 60
@@ -115,22 +118,31 @@ def _decode(path: Path) -> str:
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x80", b"\x89HDF", b"MATLAB", b"PAR1")):
         raise ValueError(f"{path} is no text table. Unpack it, or save it as CSV, .npz, .npy or .pt.")
+    try:
+        text = data.decode(_encoding(data), errors="surrogateescape")
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise ValueError(f"{path} is damaged, or is no text table. Save it as CSV in UTF-8.")
+    text, n_foreign = re.subn("[\udc80-\udcff]", lambda byte: _as_western(byte[0]), text)
+    if n_foreign:
+        warn(f"{path} is not UTF-8, so its names were read as Windows-1252. Numbers are not affected.")
+    return unicodedata.normalize("NFC", text).lstrip("\ufeff").rstrip("\x1a")
+
+
+def _encoding(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in data[:200]:
-        encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
-    else:
-        encodings = ["utf-8", "cp1252", "latin-1"]
-    for encoding in encodings:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.lstrip("\ufeff").rstrip("\x1a")
-    raise ValueError(f"{path} is damaged, or is no text table. Save it as CSV in UTF-8.")
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in data[:200]:
+        return "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    return "utf-8"
+
+
+def _as_western(escaped: str) -> str:
+    byte = escaped.encode(errors="surrogateescape")
+    return byte.decode("cp1252", errors="ignore") or byte.decode("latin-1")
 
 
 def _rows(path: Path | None, text: str, delimiter: str) -> list[Row]:
