@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchmanifold as tm
-from tests.support import blobs
+from tests.support import ROOT, blobs
 from torchmanifold import functional as F
 from torchmanifold.cli import main
 from torchmanifold.cli._features import read_features
@@ -58,6 +58,7 @@ SAME = {
     "unnamed index": indexed("", range(12)),
     "index after filtering": indexed("Unnamed: 0", range(0, 36, 3)),
     "named row numbers": indexed("trial", range(12, 0, -1)),
+    "every other trial": indexed("trial", range(100, 124, 2)),
     "row names": indexed("id", "abcdefghijkl"),
     "R's row names": indexed("", range(1, 13))[1:],
     "labels as floats": text([ROWS[0], *([*row[:4], row[4] + ".0"] for row in ROWS[1:])]),
@@ -66,6 +67,7 @@ SAME = {
 REFUSED = {
     "empty cell": (text().replace(ROWS[3][1], "", 1), "empty cell in row 4, column 'b'"),
     "empty label": (text([*ROWS, ROWS[1][:4]]), "empty cell in row 14, column 'label'"),
+    "missing label": (text([*ROWS, [*ROWS[1][:4], "NA"]]), "point 13 is 'NA'"),
     "text cell": (text().replace(ROWS[3][1], "#N/A", 1), "'#N/A' in row 4, column 'b'"),
     "nan": (text().replace(ROWS[3][1], "nan", 1), "'nan' in row 4"),
     "repeated header": (text(ROWS + ROWS), "'a' in row 14"),
@@ -100,6 +102,21 @@ def test_labels_that_look_alike():
     assert len(set(read("a,label\n0.5,é\n".encode() + "0.7,é\n".encode("cp1252")).labels)) == 1
     with pytest.warns(tm.ManifoldWarning, match="'Cat.' and 'cat' count as two"):
         read("a,label\n0.5,cat\n0.7,Cat.\n")
+
+
+def test_labels_in_a_table_of_their_own():
+    features = text([["id", *ROWS[0][:4]], *([str(index), *row[:4]] for index, row in enumerate(ROWS[1:]))])
+    pairs = [[str(index), str(label)] for index, label in enumerate(LABELS)]
+    for header in (["id", "label"], ["", "0"]):
+        Path("labels.csv").write_text(text([header, *pairs]))
+        np.testing.assert_equal(read(features, "--labels", "labels.csv").labels, LABELS)
+    for content, message in [
+        (text([["id", "label"], *pairs[::-1]]), "in one order"),
+        ("kind\n" + "a\nb\n" * 6, "header or a class"),
+    ]:
+        Path("labels.csv").write_text(content)
+        with pytest.raises(ValueError, match=message):
+            read(features, "--labels", "labels.csv")
 
 
 def test_flags_name_other_columns():
@@ -156,6 +173,8 @@ class Payload:
         ("good.npz --options.glue.n_draw=3", "no option 'n_draw'"),
         ("good.npz --sample 3 --bogus", "--help"),
         ("good.npz --out good.npz", "Choose another --out"),
+        ("good.npz --labels y.npy", "no file y.npy"),
+        ("good.npz --out trained", "results of a training run"),
         ("cut.npz", "damaged"),
         ("pickled.npz", "never run"),
         ("pickled.npy", "never run"),
@@ -175,6 +194,7 @@ def test_mistakes_end_with_one_line(flags, message, capsys):
         "pickled": (FEATURES, np.array([Payload()])),
     }.items():
         np.savez(name, features=parts[0], labels=parts[1])
+    tm.Report.load(ROOT / "tests/formats/results_v1.json").save("trained", html=False)
     Path("cut.npz").write_bytes(Path("good.npz").read_bytes()[:300])
     np.save("pickled.npy", np.array([Payload()]))
     torch.save({"features": Payload()}, "pickled.pt")

@@ -2,6 +2,7 @@ import io
 import math
 import pickle
 import random
+from pathlib import Path
 
 import lightning as L
 import numpy as np
@@ -268,6 +269,26 @@ def test_testing_the_best_checkpoint_keeps_the_history():
     run = fit(one := callback(), saver, max_epochs=3, enable_checkpointing=True)
     run.test(dataloaders=loader(), ckpt_path="saved/epoch=0.ckpt", verbose=False)
     assert epochs(one) == [0, 1, 2]
+
+
+def test_evaluated_checkpoints_keep_their_epochs_and_the_folder_loses_nothing():
+    saver = ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
+    fit(trained := callback(output_dir="out"), saver, max_epochs=3, enable_checkpointing=True)
+    one = callback(output_dir="out")
+    with pytest.warns(tm.ManifoldWarning, match=r"results\.1\.json"):
+        for epoch in (0, 1):
+            trainer(one).validate(Classifier(), loader(seed=1), f"saved/epoch={epoch}.ckpt", verbose=False)
+    assert (
+        one.report.history("glue/capacity", "hidden", split="validate")
+        == trained.report.history("glue/capacity", "hidden")[:2]
+    )
+    assert tm.Report.load("out/results.1.json").rows() == trained.report.rows()
+    assert not Path("out/results.2.json").exists()
+
+
+def test_a_run_that_ends_before_validation_says_so():
+    with pytest.warns(tm.ManifoldWarning, match="Nothing was measured"):
+        fit(callback(), max_steps=2)
 
 
 def test_a_second_run_does_not_overwrite_the_first():

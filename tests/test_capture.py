@@ -9,7 +9,7 @@ from torch.nn.utils.rnn import pack_padded_sequence
 from torch.testing import assert_close
 
 import torchmanifold as tm
-from tests.support import QUICK, Spy, blobs, captured, loader, mlp, n_hooks
+from tests.support import QUICK, Spy, blobs, captured, loader, mlp, n_hooks, our_warnings
 
 LABELS = torch.arange(12) % 3
 
@@ -75,6 +75,69 @@ def test_mean_pooling_finds_the_channels():
         model, inputs = nn.Sequential(convolution, nn.ReLU()), torch.randn(shape)
         assert_close(captured(model, [(inputs, LABELS)], "1", pooling="mean"), model(inputs).flatten(2).mean(2))
         assert_close(captured(model, [(inputs, LABELS)], "input", pooling="mean"), inputs.flatten(1))
+
+
+def test_channels_follow_the_order_of_running_not_of_declaring():
+    parts = {"conv": nn.Conv1d(5, 7, 1), "head": nn.Linear(7, 3), "relu": nn.ReLU()}
+    model, inputs = Lambda(lambda m, x: m.head(m.relu(m.conv(x)).mean(2)), **parts), torch.randn(12, 5, 7)
+    assert_close(captured(model, [(inputs, LABELS)], "relu", pooling="mean"), model.conv(inputs).relu().mean(2))
+
+
+def test_a_network_that_runs_twice_is_flagged_but_a_shared_activation_is_not():
+    model, batches = mlp().eval(), [blobs()]
+    with pytest.warns(tm.ManifoldWarning, match="last call is measured"):
+        captured(model, batches, "relu", forward=lambda m, batch: (m(batch[0]), m(-batch[0])))
+    shared = Lambda(lambda m, x: m.act(m.b(m.act(m.a(x)))), a=nn.Linear(24, 9), b=nn.Linear(9, 9), act=nn.Tanh())
+    with our_warnings() as messages:
+        captured(shared, batches, "act")
+        captured(model, batches, "relu:0", forward=lambda m, batch: (m(batch[0]), m(-batch[0])))
+    assert messages == []
+
+
+@pytest.mark.filterwarnings("ignore:.*last call")
+def test_a_later_call_on_a_few_rows_is_passed_over():
+    model, batches = mlp(), [blobs()]
+    found = captured(model, batches, "hidden", forward=lambda m, batch: (m(batch[0]), m(batch[0][:4])))
+    assert_close(found, captured(model, batches, "hidden"))
+
+
+def test_stacked_views_are_never_read_as_the_batch():
+    model, batches = nn.Sequential(nn.Conv1d(2, 12, 1)), [(torch.randn(12, 2, 5), LABELS)]
+    with pytest.raises(ValueError, match="several rows for each of 12"):
+        captured(model, batches, "0", forward=lambda m, batch: m(batch[0].repeat(2, 1, 1)))
+    with pytest.warns(tm.ManifoldWarning, match="Most of the model's layers"):
+        tm.probe(mlp(), [blobs()], analyses=QUICK, forward=lambda m, batch: m(batch[0].repeat(2, 1)))
+
+
+def test_doubtful_sequences_are_flagged():
+    def sorting(m, inputs, lengths):
+        lengths, order = lengths.sort(descending=True)
+        return m.gru(pack_padded_sequence(inputs[order], lengths, batch_first=True))
+
+    def with_a_class_token(m, inputs, attention_mask):
+        return m.embed(torch.cat([inputs[:, :1], inputs], dim=1))
+
+    ((inputs, lengths), labels), _ = padded_batches()[1]
+    order, recurrent = lengths.argsort(descending=True), Lambda(sorting, gru=nn.GRU(8, 4))
+    masked = {"inputs": inputs, "attention_mask": ~padding_mask(inputs, lengths)}
+    cases = [
+        (recurrent, ((inputs, lengths), labels), "gru", "enforce_sorted"),
+        (recurrent, ((inputs[order], lengths[order]), labels), "gru", None),
+        (Lambda(with_a_class_token, embed=nn.Linear(8, 4)), (masked, labels), "embed", "padding counts as data"),
+        (nn.Identity(), (inputs[:, :5], lengths.clamp(min=3), labels), "input", "looks like lengths"),
+    ]
+    for model, batch, layer, doubt in cases:
+        with our_warnings() as messages:
+            captured(model, [batch], layer, min_samples_per_class=1)
+        assert [doubt in message for message in messages] == [True] * (doubt is not None)
+
+
+def test_self_attention_on_equal_tensors_marks_padding():
+    def run(m, x, lengths):
+        return m.attention(x + 0, x + 0, x + 0, key_padding_mask=padding_mask(x, lengths))
+
+    model, (sequences, batches) = Lambda(run, attention=nn.MultiheadAttention(8, 2, batch_first=True)), padded_batches()
+    assert_padding_is_ignored(model, batches, "attention", [model.attention(one, one, one)[0] for one in sequences])
 
 
 def test_dict_outputs():

@@ -138,6 +138,28 @@ def test_checkpoints_give_the_callbacks_curve():
     assert last.value("glue/capacity", "hidden") == report.value("glue/capacity", "hidden")
 
 
+def test_state_dicts_are_ordered_by_the_epoch_in_their_names():
+    for epoch in (1, 10, 2):
+        torch.save(mlp().state_dict(), f"run3_epoch{epoch}.pt")
+    curve = probe(f"{OWN} --weights run3_epoch1.pt run3_epoch10.pt run3_epoch2.pt").history("glue/capacity", "hidden")
+    assert [epoch for epoch, _ in curve] == [1, 2, 10]
+    assert curve[2][1] == probe(f"{OWN} --weights run3_epoch10.pt").value("glue/capacity", "hidden")
+
+
+class Relabelled:
+    features, labels = blobs(n_classes=6)
+
+    def __len__(self):
+        return 90
+
+    def __getitem__(self, row):
+        return self.features[row], self.labels[row] // 2
+
+
+def test_a_data_sets_items_decide_its_classes():
+    assert probe(f"{OWN} --data {__name__}:Relabelled").measurements[0].sizes["n_classes"] == 3
+
+
 def test_repetitions_give_error_bars_and_runs_compare_on_one_page():
     report = probe(f"{OWN} --repeats 3 --samples_per_class 10", "first")
     values = [one.values["glue/capacity"] for one in report.measurements]

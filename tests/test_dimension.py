@@ -45,6 +45,11 @@ def test_gaussians_embedded_in_more(dimension, n_features):
     assert local.low <= local.dimension <= local.high
 
 
+def test_a_line():
+    points = synthetic.hypercube(500, dimension=1, n_features=5)
+    assert [float(F.fci(points).dimension), float(F.local_fci(points).dimension)] == pytest.approx([1, 1])
+
+
 def test_digits_against_the_authors_code():
     assert float(F.local_fci(load_digits().data).dimension) == pytest.approx(15.8, rel=0.15)
     assert float(F.fci(load_digits().data).dimension) == pytest.approx(16.2, rel=0.05)

@@ -147,6 +147,31 @@ def test_twist_axes_of_the_cube_and_of_its_twist():
     np.testing.assert_allclose(twisted.baseline, 0.5, atol=0.03)
 
 
+@pytest.mark.parametrize("sizes", [[120, 100, 100, 80], [360, 120, 120, 40]])
+def test_unequal_conditions_do_not_twist_a_flat_code(sizes):
+    factors = torch.tensor([[1, 1], [1, -1], [-1, 1], [-1, -1]]).repeat_interleave(torch.tensor(sizes), dim=0)
+    for _ in range(5):
+        assert F.twist_axes(factors + 0.1 * torch.randn(factors.shape), factors).significant.tolist() == [
+            True,
+            True,
+            False,
+        ]
+
+
+def test_labels_are_shuffled_between_whole_trials():
+    trials, factors = torch.arange(80).repeat_interleave(20), noisy_cube(10)[2]
+    features = torch.randn(80, 50)[trials] + 0.1 * torch.randn(1600, 50)
+    result = F.twist_axes(features, factors[trials], groups=trials)
+    assert result.n_significant == 0
+    assert float(result.threshold.mean()) == pytest.approx(0.5 + 3 * 0.5 / 40**0.5, abs=0.04)
+
+
+def test_a_correlation_at_the_sampling_floor_is_flagged():
+    with pytest.warns(UserWarning, match="by chance"):
+        result = F.hebbian_error(torch.randn(500, 2048), torch.eye(10)[torch.arange(500) % 10])
+    assert float(result.correlation) == pytest.approx(1 / 500, rel=0.05)
+
+
 def test_axes_emerge_when_they_are_planted():
     clean, _, factors = noisy_cube(40, twist=True, noise=0)
     onsets = torch.tensor([1, 1, 2, 4, 4, 99, 6])  # x, y, z, xy, yz, xz, xyz

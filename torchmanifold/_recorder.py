@@ -80,9 +80,14 @@ class Recorder:
             usable = [one for one in ran if one.layer.module is not None or (one.is_float and not one.problem)]
             # A layer that only needs `batch_dim` is kept, so that its message is seen.
             self.layers = self._automatic.choose([one.layer for one in usable if not one.problem or one.is_ambiguous])
+            unread = [
+                one for one in ran if one.problem and one.layer.module is not None and one.layer not in self.layers
+            ]
+            cause = "".join(f" {one.layer.name!r}: {one.problem}" for one in unread[:1])
             if not self.layers:
-                causes = "".join(f" {one.layer.name!r}: {one.problem}" for one in ran[:1])
-                raise OptionError(f"No layer of the model gave one row per example.{causes}")
+                raise OptionError(f"No layer of the model ran on the batch and gave one row per example.{cause}")
+            if 2 * len(unread) >= sum(one.layer.module is not None for one in ran):
+                self.warn(f"Most of the model's layers did not run or could not be read, and are left out.{cause}")
         else:
             self._require_each_request(captured, [one.layer for one in ran])
             self.layers = [one.layer for one in ran]
@@ -129,6 +134,7 @@ class Pass:
         recorder = self._recorder
         try:
             batch = read_batch(raw, recorder.unpack, for_layer(recorder.reading.batch_dim, INPUT) or 0)
+            self._index.notes |= {batch.note} if batch.note else set()
             rows = self._identify(batch)
             wanted = self._index.note(rows)
         except Exception as error:
@@ -155,6 +161,7 @@ class Pass:
             try:
                 if one is None or one.problem or not one.rows:
                     raise ValueError((one and one.problem) or "It did not run for every batch.")
+                sample.notes |= one.notes
                 for points in one.rows:
                     sample.add(rows, points)
             except ValueError as error:
@@ -189,7 +196,7 @@ class Pass:
         own = {}
         for index, name in enumerate(names):
             sample = self._sample(name)
-            sample.problem = self._index.problem or sample.problem
+            sample.problem, sample.notes = self._index.problem or sample.problem, sample.notes | self._index.notes
             merged = sample.merged(gather)
             del self._samples[name]
             if index % len(lists) == rank:

@@ -79,6 +79,7 @@ class ManifoldCallback(Callback):
         self._report, self._handoff = Report(self._settings()), Handoff()
         self._passes: dict[str, Pass] = {}
         self._is_evaluating = False
+        self._checkpoint_time: tuple[int, int] | None = None
 
     @property
     def report(self) -> Report:
@@ -110,8 +111,13 @@ class ManifoldCallback(Callback):
         if not (self._is_evaluating and self.report.measurements):
             self._report = Report._from_json(state_dict["report"], "The checkpoint's ManifoldCallback state")
 
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        # Lightning restores its counters only for `fit`.
+        if self._is_evaluating and "epoch" in checkpoint and "global_step" in checkpoint:
+            self._checkpoint_time = checkpoint["epoch"], checkpoint["global_step"]
+
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._is_evaluating, self._passes = stage != TrainerFn.FITTING, {}
+        self._is_evaluating, self._passes, self._checkpoint_time = stage != TrainerFn.FITTING, {}, None
         others = [one._publisher for one in trainer.callbacks if isinstance(one, ManifoldCallback)]  # type: ignore[attr-defined]
         self._publisher.prepare(trainer, earlier=others[: others.index(self._publisher)])
 
@@ -184,8 +190,11 @@ class ManifoldCallback(Callback):
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage in (TrainerFn.VALIDATING, TrainerFn.TESTING) and _trainer.may_skip_ranks(trainer):
-            self._recorder.bind(pl_module)
+            if not self._recorder.settled:
+                self._recorder.bind(pl_module)
             self._measure_if_due(trainer, in_loop=False)
+        if stage == TrainerFn.FITTING and trainer.enable_validation and not self._trained() and trainer.is_global_zero:
+            self._recorder.warn("Nothing was measured, because training ended before the first validation.")
         self._publisher.finish(trainer, self.report)
         self._leave(trainer)
 
@@ -263,7 +272,9 @@ class ManifoldCallback(Callback):
                 outcomes = one_pass.conclude(
                     gather, trainer.global_rank, device, partial(_trainer.with_progress, trainer)
                 )
-            measurements += recorder.measurements(outcomes, split, epoch, trainer.global_step)
+            measurements += recorder.measurements(
+                outcomes, split, *self._checkpoint_time or (epoch, trainer.global_step)
+            )
         if not measurements:
             return
         if not self._is_evaluating:  # a resumed run may repeat the validation that its checkpoint was saved in

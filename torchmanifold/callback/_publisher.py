@@ -1,8 +1,11 @@
 """Where the callback's measurements go: Lightning's loggers and the output folder."""
 
 import math
+import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import torch
@@ -23,7 +26,7 @@ class Publisher:
 
     def prepare(self, trainer: Trainer, earlier: "list[Publisher]") -> None:
         """`earlier` are the publishers of the Trainer's other callbacks, that log before this one."""
-        self._earlier = earlier
+        self._earlier, self._has_saved = earlier, False
         if self._folder is not None:
             if any(other._folder == self._folder for other in earlier):
                 raise OptionError(
@@ -40,12 +43,8 @@ class Publisher:
             self._warn(f"Two ManifoldCallbacks log the same keys, so one gets {self._prefix!r}. Choose a `prefix`.")
             values = self._scalars(measurements)
         # A user's function that fails has no keys, but a monitor must not see its last good value.
-        for one in measurements:
-            values |= {
-                self._name(f"{key}/{one.layer}", one.split): math.nan
-                for key in report.keys
-                if key not in one.values and self._name(f"{key}/{one.layer}", one.split) in self._logged
-            }
+        unknown = [replace(one, values=dict.fromkeys(report.keys, math.nan)) for one in measurements]
+        values = {key: math.nan for key in self._scalars(unknown) if key in self._logged} | values
         self._logged |= values.keys()
         if in_loop:
             trainer.lightning_module.log_dict(
@@ -57,6 +56,7 @@ class Publisher:
         self._undrawn |= {one.split for one in measurements}
         if self._folder is not None and trainer.is_global_zero:
             with self._harmlessly("The results could not be saved; they are still in `callback.report`."):
+                self._keep_other_results(self._folder, report)
                 report.save(self._folder, html=False)
         if self._plots == "always":
             self.finish(trainer, report)
@@ -82,6 +82,18 @@ class Publisher:
                 write_page(self._folder, {"": report}, drawn)
             named = {self._name(f"plots/{one.name}", split): one for split in drawn for one in drawn[split]}
             _trainer.log_pictures(trainer, named)
+
+    def _keep_other_results(self, folder: Path, report: Report) -> None:
+        """The folder may hold another run, or epochs after the checkpoint that this one started from."""
+        path, has_saved, self._has_saved = folder / "results.json", self._has_saved, True
+        if has_saved or not path.is_file():
+            return
+        with suppress(ValueError):
+            if {repr(row) for row in Report.load(path).rows()} <= {repr(row) for row in report.rows()}:
+                return
+        spare = next(name for number in count(1) if not (name := folder / f"results.{number}.json").exists())
+        shutil.copyfile(path, spare)
+        self._warn(f"{path} held other results, which are now in {spare.name}.")
 
     def _scalars(self, measurements: list[Measurement]) -> dict[str, float]:
         return {

@@ -23,6 +23,7 @@ class Batch:
     size: int
     valid_steps: Tensor | None
     """`(size, steps)`, False for padding, if the batch says so."""
+    note: str | None = None
 
     def run(self, model: Callable[..., Any]) -> Any:
         """A mapping is passed as keywords, a plain tuple as positional arguments."""
@@ -50,7 +51,10 @@ def read_batch(batch: Any, unpack: Callable[[Any], Any] | None, batch_dim: int =
     sizes = {len(values) for values in (labels, latents) if values is not None} or {_count(inputs, batch_dim)}
     if len(sizes) > 1:
         raise ValueError(f"`unpack` returned labels and latents of mismatched lengths: {sorted(sizes)}.")
-    return Batch(inputs, labels, latents, sizes.pop(), _valid_steps(batch))
+    note = None
+    if unpack is None and _has_lengths_before_labels(batch):
+        note = "The batch's second item is taken for the labels, but looks like lengths. Use `unpack=` to say."
+    return Batch(inputs, labels, latents, sizes.pop(), _valid_steps(batch), note)
 
 
 def tensors_in(value: Any) -> Iterator[Tensor | PackedSequence]:
@@ -80,6 +84,15 @@ def _usual_parts(batch: Any) -> tuple[Any, Any]:
     if isinstance(batch, tuple | list) and not isinstance(batch, PackedSequence) and batch:
         return batch[0], batch[1] if len(batch) > 1 else None
     return batch, None
+
+
+def _has_lengths_before_labels(batch: Any) -> bool:
+    if not (isinstance(batch, tuple | list) and len(batch) > 2 and all(isinstance(one, Tensor) for one in batch[:3])):
+        return False
+    inputs, second, third = batch[:3]
+    if inputs.ndim < 2 or second.ndim != 1 or third.shape != second.shape or len(third.unique()) == len(third):
+        return False
+    return bool(second.min() >= 1 and second.max() in inputs.shape[:2] and second.max() > third.max())
 
 
 def _classes_or_none(targets: Any) -> np.ndarray | None:

@@ -1,8 +1,8 @@
 """Hooks that exist for one batch, and copy out only the rows that a sample wants."""
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,12 +13,23 @@ from torch import Tensor, nn
 
 from torchmanifold._errors import describe
 from torchmanifold._sketch import Rows, sketch
-from torchmanifold.capture._batches import Batch, tensors_in
+from torchmanifold.capture._batches import Batch
+from torchmanifold.capture._eager import EAGER
 from torchmanifold.capture._layers import Layer
-from torchmanifold.capture._layout import AmbiguousAxisError, Layout
-from torchmanifold.capture._padding import informed_modules, valid_steps
+from torchmanifold.capture._layout import AmbiguousAxisError, Layout, NoBatchAxisError
+from torchmanifold.capture._padding import fitted_to, informed_modules, may_be_reordered, valid_steps
 from torchmanifold.capture._pooling import POOLINGS, main_tensor, pool, steps_as_points
 from torchmanifold.capture._reading import Reading, for_layer
+
+_REPEATED = (
+    "It runs several times a batch, and its last call is measured. If that call is on other inputs, as for a GAN's "
+    "fakes or an augmented copy, name the right one, as in 'layer:0'."
+)
+_REORDERED = (
+    "The model packs sequences with `enforce_sorted=True`. If it sorts the batch itself, rows no longer match their "
+    "labels and these values are wrong. Pack with `enforce_sorted=False`."
+)
+_UNMASKED = "Its steps do not match the padding mask's, so padding counts as data. Cut added steps off with `select=`."
 
 
 @dataclass
@@ -32,29 +43,9 @@ class Captured:
     is_float: bool = False
     problem: str | None = None
     is_ambiguous: bool = False
+    notes: set[str] = field(default_factory=set)
+    """Reasons to doubt its rows."""
     deferred: Callable[[], None] | None = None
-
-
-class _Eager:
-    """Compiled graphs do not notice new hooks. Captures may overlap, so the last one restores compiling."""
-
-    def __init__(self) -> None:
-        self._n_holders, self._stance = 0, ExitStack()
-
-    @contextmanager
-    def hold(self) -> Iterator[None]:
-        if self._n_holders == 0 and "torch._dynamo" in sys.modules:
-            self._stance.enter_context(torch.compiler.set_stance("force_eager"))
-        self._n_holders += 1
-        try:
-            yield
-        finally:
-            self._n_holders -= 1
-            if self._n_holders == 0:
-                self._stance.close()
-
-
-_EAGER = _Eager()
 
 
 class Capture:
@@ -62,15 +53,22 @@ class Capture:
         self._reading, self._layout, self._informed = reading, Layout(model), informed_modules(model)
         self._hooks = ExitStack()
         self._captured: dict[str, Captured] = {}
+        self._runs: list[nn.Module] = []
+        self._repeated: set[nn.Module] | None = None
+        """The modules with weights that run more than once a batch; None until a batch has shown it."""
 
     def start(self, layers: list[Layer], batch: Batch, wanted: np.ndarray) -> None:
         """Hook `layers` until `finish` or `abort`."""
         self.abort()
         self._batch, self._wanted, self._valid = batch, wanted, batch.valid_steps
         self._may_learn_padding = bool(self._informed) and self._valid is None
-        self._hooks.enter_context(_EAGER.hold())
+        self._hooks.enter_context(EAGER.hold())
         for module in self._informed:
             self._hooks.enter_context(module.register_forward_pre_hook(self._note_padding, with_kwargs=True))
+        self._runs, self._may_be_reordered = [], False
+        for module in self._layout.weighted if self._repeated is None else ():
+            if not isinstance(module, torch.jit.ScriptModule):
+                self._hooks.enter_context(module.register_forward_hook(lambda ran, *_: self._runs.append(ran)))
         for layer in layers:
             if layer.module is None:
                 self._on_output(layer, None, None, batch.inputs)
@@ -80,7 +78,16 @@ class Capture:
     def finish(self) -> dict[str, Captured]:
         """The layers that ran, in the order of the calls that count."""
         self._run_deferred()
+        if self._repeated is None:
+            counts = Counter(one for one in self._runs if not isinstance(one, nn.RNNCellBase))
+            self._repeated = {one for one, count in counts.items() if count > 1}
         captured = self._captured
+        for name, one in captured.items():
+            is_last_of_many = one.n_calls > 1 and one.layer.call is None and len(one.rows) == 1
+            if is_last_of_many and self._layout.sources.get(name) in self._repeated:
+                one.notes.add(_REPEATED)
+            if self._may_be_reordered and one.layer.module is not None:
+                one.notes.add(_REORDERED)
         self.abort()
         return captured
 
@@ -91,6 +98,7 @@ class Capture:
 
     def _note_padding(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self._valid = valid_steps(module, args, kwargs, self._valid)
+        self._may_be_reordered |= may_be_reordered(args, self._batch)
         self._run_deferred()
 
     def _run_deferred(self) -> None:
@@ -103,17 +111,23 @@ class Capture:
         captured = self._captured.setdefault(layer.name, Captured(layer))
         captured.n_calls += 1
         if layer.call in (None, captured.n_calls - 1):
+            if self._runs:
+                self._layout.sources[layer.name] = self._runs[-1]
             self._captured[layer.name] = self._captured.pop(layer.name)
             self._guarded(captured, partial(self._read, captured, output))
 
     @staticmethod
     def _guarded(captured: Captured, action: Callable[[], None]) -> None:
-        captured.problem = captured.deferred = None
+        deferred, captured.deferred = captured.deferred, None
         try:
             with torch.no_grad():
                 action()
+            captured.problem = None
         except Exception as error:  # a hook must never break the model's forward pass
-            captured.problem, captured.is_ambiguous = describe(error), isinstance(error, AmbiguousAxisError)
+            if isinstance(error, NoBatchAxisError) and (captured.rows or deferred):
+                captured.deferred = deferred  # an extra call, such as on a few examples to log
+            else:
+                captured.problem, captured.is_ambiguous = describe(error), isinstance(error, AmbiguousAxisError)
 
     def _read(self, captured: Captured, output: Any) -> None:
         layer, reading = captured.layer, self._reading
@@ -143,7 +157,9 @@ class Capture:
         if channels_first and not callable(pooling):
             values = values.movedim(1, -1)
         if padded and valid is None and not (channels_first and callable(pooling)):
-            valid = self._padding_of(values)
+            valid = fitted_to(self._valid, values, self._batch)
+            if valid is None and self._valid is not None and not self._valid.all():
+                captured.notes.add(_UNMASKED)
         valid = None if valid is None else valid.to(values.device)
 
         rows, steps, one_step = source, np.zeros_like(source), pooling == "steps" and values.ndim < 3
@@ -162,19 +178,3 @@ class Capture:
         ragged = valid is not None and pooling == "flatten"
         points = Rows(features, source, steps, values.shape[1:].numel(), ragged)
         captured.rows = [*captured.rows, points] if one_step else [points]
-
-    def _padding_of(self, values: Tensor) -> Tensor | None:
-        """The batch's valid steps, if `values` runs over the same steps."""
-        valid, n_steps = self._valid, values.shape[1]
-        if valid is None or len(valid) != len(values):
-            return None
-        # Packing drops the trailing steps that are padding in every row.
-        lengths = {
-            size
-            for one in tensors_in(self._batch.inputs)
-            if isinstance(one, Tensor) and not one.is_nested
-            for size in one.shape[:2]
-        }
-        if n_steps > valid.shape[1] and n_steps in lengths:
-            return nn.functional.pad(valid, (0, n_steps - valid.shape[1]))
-        return valid if n_steps == valid.shape[1] else None

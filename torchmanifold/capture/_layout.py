@@ -19,6 +19,10 @@ class AmbiguousAxisError(ValueError):
     """Only the user can say which axis is which."""
 
 
+class NoBatchAxisError(ValueError):
+    """This call was not on the batch."""
+
+
 class Layout:
     """Shapes decide where they can, and what the modules declare where they cannot. It never guesses."""
 
@@ -37,6 +41,9 @@ class Layout:
         self._convolved = {len(one.kernel_size) + 2 for one in self._modules if isinstance(one, _CONVOLUTION)}
         self._batch_axes: dict[tuple[str, int], int] = {}
         self._channels_first: dict[tuple[str, int], bool] = {}
+        self.weighted = list(dict.fromkeys(one for one in self._modules if _width(one)))
+        self.sources: dict[str, nn.Module] = {}
+        """For each layer, the last of `weighted` that ran before it finished."""
 
     def batch_axis(
         self, name: str, module: nn.Module | None, shape: tuple[int, ...], size: int, given: int | None
@@ -49,12 +56,17 @@ class Layout:
             possible = (known,)
         fitting = [axis for axis in possible if axis < len(shape) and shape[axis] == size]
         if not fitting:
-            raise ValueError(
+            raise NoBatchAxisError(
                 f"Its output of shape {shape} has no batch axis of {size} rows. Choose another layer, name the "
                 "axis with `batch_dim=`, or reshape the output with `select=`."
             )
         if size == 1:  # both readings are the same, and say nothing about later batches
             return fitting[0]
+        if fitting == [1] and len(possible) > 1 and shape[0] % size == 0 and False not in self._flags:
+            raise AmbiguousAxisError(
+                f"Its output of shape {shape} may have the steps first, or several rows for each of {size} examples. "
+                "Pass `batch_dim=1` for the first, or reshape it with `select=`."
+            )
         axis = fitting[0] if len(fitting) == 1 else self._declared_axis(module, shape)
         self._batch_axes[name, len(shape)] = axis
         return axis
@@ -62,7 +74,7 @@ class Layout:
     def channels_first(self, name: str, module: nn.Module | None, shape: tuple[int, ...]) -> bool:
         """For a shape with the batch first and three or more axes."""
         if (name, len(shape)) not in self._channels_first:
-            self._channels_first[name, len(shape)] = self._find_channels(module, shape)
+            self._channels_first[name, len(shape)] = self._find_channels(module, self.sources.get(name), shape)
         return self._channels_first[name, len(shape)]
 
     def _declared_axis(self, module: nn.Module | None, shape: tuple[int, ...]) -> int:
@@ -77,13 +89,13 @@ class Layout:
             "Pass `batch_dim=0` if the batch comes first, or `batch_dim=1` if the steps do."
         )
 
-    def _find_channels(self, module: nn.Module | None, shape: tuple[int, ...]) -> bool:
-        if module is None:
-            sources = [one for one in self._modules if _width(one)][:1]
-            return len(shape) > 3 or any(isinstance(one, _CONVOLUTION) for one in sources)
-        # A layer without weights keeps the layout of the nearest one before it that has some.
-        before = self._modules[: self._modules.index(module)]
-        sources = [one for one in module.modules() if _width(one)] or [one for one in before if _width(one)][-1:]
+    def _find_channels(self, module: nn.Module | None, source: nn.Module | None, shape: tuple[int, ...]) -> bool:
+        # A layer without weights keeps the layout of the last one that had some, or else that of the input.
+        sources = [one for one in module.modules() if _width(one)] if module is not None else []
+        if not sources and source is not None:
+            sources = [source]
+        if not sources:
+            return len(shape) > 3 or any(isinstance(one, _CONVOLUTION) for one in self.weighted[:1])
         widths = set(map(_width, sources))
         if (shape[1] in widths) != (shape[-1] in widths):
             return shape[1] in widths

@@ -9,7 +9,7 @@ from torchmanifold._labels import read_labels, read_latents
 from torchmanifold._probe import probe
 from torchmanifold._tensors import as_matrix, as_tensor, check_same_length
 from torchmanifold.cli._features import read_features
-from torchmanifold.cli._shared import finish, metric_options, output_folder
+from torchmanifold.cli._shared import finish, metric_options, results_folder
 
 
 def run(flags: Namespace) -> None:
@@ -20,7 +20,7 @@ def run(flags: Namespace) -> None:
     for name, values in {"labels": labels, "latents": latents}.items():
         if values is not None:
             check_same_length(features, values, name)
-    folder = output_folder(flags.out)
+    folder = results_folder(flags.out)
     classes = "no labels" if labels is None else f"{len(set(labels))} classes"
     print(f"Read {len(features):,} points with {features.shape[1]:,} features and {classes}.\n", flush=True)
     model, batches = nn.Sequential(OrderedDict(features=nn.Identity())), [(features, labels, latents)]

@@ -1,6 +1,7 @@
 """The data that `--data` names, and the part of it that a probe will keep."""
 
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -92,7 +93,14 @@ def _from_torchvision(name: str, arguments: dict[str, Any]) -> Any:
 def _targets(data: Any) -> np.ndarray | None:
     stored = (getattr(data, name, None) for name in ("targets", "labels", "_labels"))
     targets = next((one for one in stored if hasattr(one, "__len__") and len(one) == len(data)), None)  # type: ignore[arg-type]
-    if targets is not None and getattr(data, "target_transform", None) is None:
+    # A data set may relabel its items as it hands them out.
+    rows = np.unique(np.linspace(0, len(data) - 1, 50).astype(int)).tolist()
+    some = read_batch(_without_images([data[row] for row in rows]), None).labels
+    if some is None:
+        return None
+    if targets is not None and all(
+        str(np.asarray(targets[row])) == str(label) for row, label in zip(rows, some, strict=True)
+    ):
         return read_labels(targets)
     labels = [read_batch(batch, None).labels for batch in DataLoader(data, 256, collate_fn=_without_images)]
     return None if any(part is None for part in labels) else np.concatenate(labels)  # type: ignore[arg-type]
@@ -116,6 +124,8 @@ class Preparation:
     def for_model(cls, model: Model, transform: str | None, size: int | None) -> "Preparation":
         first = next((one for one in model.module.modules() if isinstance(one, nn.Conv2d | nn.Linear)), None)
         mode = {1: "L", 3: "RGB"}.get(getattr(first, "in_channels", 0))
+        if isinstance(first, nn.Linear):
+            mode = "L" if math.isqrt(first.in_features) ** 2 == first.in_features else None
         own = cls(None, mode, size, flatten=isinstance(first, nn.Linear))
         if transform:
             return replace(own, transform=import_object(transform))

@@ -12,10 +12,11 @@ from jsonargparse import Namespace
 
 from torchmanifold._errors import check_choice, closest, warn
 from torchmanifold.cli._files import ARRAY_SUFFIXES, Arrays, existing_file
-from torchmanifold.cli._tables import Table, read_table
+from torchmanifold.cli._tables import Table, is_number, read_table
 
 _LABEL_NAMES = ("label", "labels")
 _LABEL_LIKE = ("class", "classes", "target", "targets", "category", "condition")
+_MISSING = ("na", "n/a", "#n/a", "nan", "<na>", "null", "?")
 _INDEX_NAME = re.compile(r"(|unnamed: ?0(\.\d+)?|\.\.\.1|level_0|index|idx|id|row|rownames?)", re.IGNORECASE)
 
 
@@ -33,6 +34,8 @@ def read_features(flags: Namespace) -> Found:
 
 
 def _from_arrays(path: Path, flags: Namespace) -> Found:
+    if flags.ignore:
+        raise ValueError("--ignore is for the columns of a table. Choose an array with --features.")
     arrays = Arrays(path)
 
     def read(role: str, names: list[str] | None) -> Any:
@@ -43,8 +46,8 @@ def _from_arrays(path: Path, flags: Namespace) -> Found:
         if names[0] not in arrays.names and role != "features":
             if names[0] == "none":
                 return None
-            if Path(names[0]).is_file():
-                return _from_own_file(Path(names[0]), role, flags.decimal)
+            if Path(names[0]).suffix or Path(names[0]).is_file():
+                return _from_own_file(existing_file(names[0]), role, flags.decimal, None)
         return arrays.get(names[0], f"--{role}")
 
     found = Found(
@@ -62,18 +65,35 @@ def _from_arrays(path: Path, flags: Namespace) -> Found:
     return found
 
 
-def _from_own_file(path: Path, role: str, decimal: str | None) -> Any:
+def _from_own_file(path: Path, role: str, decimal: str | None, beside: Table | None) -> Any:
     if path.suffix.lower() in ARRAY_SUFFIXES:
         arrays = Arrays(path)
         return arrays.get(arrays.names[0] if len(arrays.names) == 1 else role, f"an array named {role}")
     table = read_table(path, _LABEL_NAMES)
     columns = _without_index(table, list(range(len(table.names))))
+    if beside is not None:
+        _check_same_rows(table, beside, [name for column, name in enumerate(table.names) if column not in columns])
     if role == "latents":
         return table.numbers(columns, decimal)
     columns = [column for column in columns if table.names[column].lower() in _LABEL_NAMES] or columns
     if len(columns) != 1:
         raise ValueError(f"Expected {path} to have one column, or one named 'label', got {len(columns)}.")
-    return _as_classes(table.text(columns[0]))
+    cells = table.text(columns[0])
+    if table.lines[0] == 1 and cells.count(cells[0]) == 1 and len(set(cells)) <= len(cells) // 2:
+        raise ValueError(
+            f"{path} starts with {cells[0]!r}, which may be a header or a class. Give it the header 'label'."
+        )
+    return _as_classes(cells)
+
+
+def _check_same_rows(table: Table, other: Table, index_names: list[str]) -> None:
+    for name in set(index_names) & set(other.names):
+        if [row[table.names.index(name)] for row in table.cells] != [
+            row[other.names.index(name)] for row in other.cells
+        ]:
+            raise ValueError(
+                f"The column {name!r} differs between {table.path} and {other.path}. Put their rows in one order."
+            )
 
 
 def _from_table(path: Path, flags: Namespace) -> Found:
@@ -82,7 +102,7 @@ def _from_table(path: Path, flags: Namespace) -> Found:
     by_default = [index for index, name in enumerate(table.names) if name.lower() in _LABEL_NAMES]
     labels, label_columns = None, by_default
     if is_named and Path(flags.labels).is_file() and flags.labels not in table.names:
-        labels = _from_own_file(Path(flags.labels), "labels", flags.decimal)
+        labels = _from_own_file(Path(flags.labels), "labels", flags.decimal, table)
     elif flags.labels != "none":
         label_columns = by_default if flags.labels is None else _columns(table, [flags.labels], "--labels")
         if len(label_columns) > 1:
@@ -96,7 +116,7 @@ def _from_table(path: Path, flags: Namespace) -> Found:
             )
     latents, latent_columns = None, []
     if flags.latents and Path(flags.latents[0]).is_file():
-        latents = _from_own_file(Path(flags.latents[0]), "latents", flags.decimal)
+        latents = _from_own_file(Path(flags.latents[0]), "latents", flags.decimal, table)
     elif flags.latents:
         latent_columns = _columns(table, flags.latents, "--latents")
         latents = table.numbers(latent_columns, flags.decimal)
@@ -131,7 +151,7 @@ def _without_index(table: Table, columns: list[int]) -> list[int]:
         cells = [row[column] for row in table.cells]
         is_distinct = len(set(cells)) == len(cells)
         numbers = [int(cell) for cell in cells] if is_distinct and all(map(str.isdecimal, cells)) else []
-        counts_rows = len(numbers) > 5 and max(numbers) - min(numbers) == len(numbers) - 1
+        counts_rows = len(numbers) > 5 and len(set(np.diff(sorted(numbers)))) == 1
         is_measured = any(re.search(r"\d[.,]\d*[1-9]", cell) for cell in cells)
         if counts_rows or (_INDEX_NAME.fullmatch(table.names[column]) and not is_measured):
             warn(f"The column {table.names[column]!r} of {table.path} is left out as an index; --features can name it.")
@@ -142,6 +162,12 @@ def _without_index(table: Table, columns: list[int]) -> list[int]:
 
 def _as_classes(cells: list[str]) -> np.ndarray:
     """Whole numbers are integers however they are written, so that they sort as numbers."""
+    if missing := next((cell for cell in cells if cell.lower() in _MISSING), None):
+        if all(is_number(cell) or cell.lower() in _MISSING for cell in cells):
+            raise ValueError(
+                f"The label of point {cells.index(missing) + 1} is {missing!r}. Remove the rows without a class."
+            )
+        warn(f"The label {missing!r} counts as a class. If it means none, remove those rows.")
     try:
         numbers = np.array([float(cell.replace(",", ".")) for cell in cells])
     except ValueError:

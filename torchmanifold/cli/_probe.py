@@ -1,7 +1,9 @@
 """`torchmanifold probe`."""
 
 import math
+import re
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +20,7 @@ from torchmanifold.capture._pooling import main_tensor
 from torchmanifold.cli._datasets import Chosen, Preparation, Source, open_data, random_shifts
 from torchmanifold.cli._files import existing_file
 from torchmanifold.cli._models import build_model, load_weights
-from torchmanifold.cli._shared import finish, metric_options, output_folder, typed
+from torchmanifold.cli._shared import finish, metric_options, results_folder, typed
 from torchmanifold.metric import ManifoldMetric
 from torchmanifold.metric._sample import Identities, Limits, Sample
 from torchmanifold.report import Report
@@ -43,12 +45,12 @@ def run(flags: Namespace) -> None:
         return
     if flags.weights is None and model.preprocess:
         warn("The model has random weights. Pass --weights hub or --weights FILE for trained ones.")
-    folder = output_folder(flags.out)
+    folder = results_folder(flags.out)
 
     # Every file is checked before the slow part. The last one then decides which images are best classified.
     times = [load_weights(module, path, flags.weights_prefix) for path in files] or [(None, None)]
     if len(files) > 1 and (len(set(times)) < len(times) or any(epoch is None for epoch, _ in times)):
-        times = [(index, None) for index in range(len(files))]
+        times = [(epoch, None) for epoch in _epochs_by_name(files)]
     order = sorted(range(len(times)), key=lambda index: (times[index][0] or 0, times[index][1] or 0))
     if order[-1] != len(times) - 1:
         load_weights(module, files[order[-1]], flags.weights_prefix)
@@ -84,6 +86,15 @@ def _checked_options(flags: Namespace) -> dict[str, Any]:
         check_number("most_confident", flags.most_confident, above=0, most=1)
     flags.layers = flags.layers and [name for given in flags.layers for name in given.split(",")]
     return metric_options(flags)
+
+
+def _epochs_by_name(files: list[Path]) -> list[int]:
+    """The first number that tells the files' names apart, as in epoch10.pt; else their places."""
+    numbers = zip(*(map(int, re.findall(r"\d+", path.stem)) for path in files), strict=False)
+    if epochs := next((list(column) for column in numbers if len(set(column)) == len(files)), None):
+        return epochs
+    warn("The weight files record no epochs, so they are numbered from 0 in the order given.")
+    return list(range(len(files)))
 
 
 def _device(name: str) -> torch.device:

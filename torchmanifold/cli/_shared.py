@@ -52,6 +52,18 @@ def output_folder(name: str) -> Path:
     return folder
 
 
+def results_folder(name: str) -> Path:
+    """A command can be run again, but a training run's measurements cannot."""
+    folder = output_folder(name)
+    try:
+        is_from_training = Report.load(folder).splits != ["probe"]
+    except (OSError, ValueError):
+        is_from_training = False
+    if is_from_training:
+        raise ValueError(f"{folder} holds the results of a training run, which would be lost. Choose another --out.")
+    return folder
+
+
 def finish(report: Report, flags: Namespace, folder: Path) -> None:
     """Save and print. An analysis that was asked for and gave nothing at all is an error."""
     given = {name: value for name, value in flags.as_dict().items() if name not in ("config", "out", "options")}

@@ -189,6 +189,8 @@ def _header_place(rows: list[Row], label_names: tuple[str, ...]) -> int | None:
 def _is_header(first: list[str], below: list[list[str]], label_names: tuple[str, ...]) -> bool:
     if any(cell.lower() in label_names for cell in first):
         return True
+    if first == ["", "0"]:
+        return True  # that of a series
     named = [cell for cell in first if cell]
     if len(named) > 2 and named in ([str(number + start) for number in range(len(named))] for start in (0, 1)):
         return True  # the default header of a data frame

@@ -16,12 +16,7 @@ _CHECK_EVERY = 10
 
 def split_in_half(manifolds: Manifolds, groups: Array | None, random: Random) -> Tensor:
     """Which points are for training: half of each condition, with each group wholly on one side."""
-    class_of = manifolds.class_of
-    group_of = torch.arange(len(class_of), device=class_of.device)
-    if groups is not None:
-        names = as_labels(groups, "groups")
-        check_same_length(manifolds.points, names, "groups")
-        group_of = torch.from_numpy(np.unique(names, return_inverse=True)[1]).to(class_of.device)
+    class_of, group_of = manifolds.class_of, group_indices(groups, manifolds)
     side = torch.full((int(group_of.max()) + 1,), -1, device=class_of.device)
     for index, label in enumerate(manifolds.classes):
         own = group_of[class_of == index].unique()
@@ -35,6 +30,20 @@ def split_in_half(manifolds: Manifolds, groups: Array | None, random: Random) ->
                 f"2 {'points' if groups is None else 'groups'}, got {len(own)}."
             )
     return side[group_of] == 1
+
+
+def balanced_weights(labels: Tensor, emphasis: Tensor) -> Tensor:
+    """Weights in proportion to `emphasis` that sum to ½ on each side, along the last axis."""
+    positive, negative = (((labels * sign > 0) * emphasis).sum(dim=-1, keepdim=True) for sign in (1, -1))
+    return (labels != 0) * emphasis / (2 * torch.where(labels > 0, positive, negative).clamp_min(1e-300))
+
+
+def group_indices(groups: Array | None, manifolds: Manifolds) -> Tensor:
+    if groups is None:
+        return torch.arange(len(manifolds.points), device=manifolds.points.device)
+    names = as_labels(groups, "groups")
+    check_same_length(manifolds.points, names, "groups")
+    return torch.from_numpy(np.unique(names, return_inverse=True)[1]).to(manifolds.points.device)
 
 
 class Decoder:
@@ -57,8 +66,9 @@ class Decoder:
         self._values, vectors = values[keep], vectors[:, keep]
         self._basis = vectors if wide else self.train @ vectors / self._values.sqrt()
 
-    def fit(self, labels: Tensor) -> tuple[Tensor, Tensor]:
-        """`(B, N)` directions and `(B,)` intercepts for `(B, n_train)` labels."""
+    def fit(self, labels: Tensor, emphasis: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """`(B, N)` directions and `(B,)` intercepts for `(B, n_train)` labels; `emphasis` weights the points."""
+        emphasis = labels.new_ones(labels.shape[1]) if emphasis is None else emphasis
         n = len(self.train)
         # The step size balances the loss's curvature against the margin's on a typical direction.
         typical = float(self._values.mean()) if len(self._values) else 1.0
@@ -67,7 +77,9 @@ class Decoder:
         # The intercept is a constant direction without shrinkage.
         basis = torch.cat([self._basis, self._basis.new_full((n, 1), n**-0.5)], dim=1)
         shrink = torch.cat([shrink, shrink.new_ones(1)])
-        coordinates = torch.cat([self._admm(labels[rows], basis, shrink, rho) for rows in chunks(len(labels), n)])
+        coordinates = torch.cat(
+            [self._admm(labels[rows], emphasis, basis, shrink, rho) for rows in chunks(len(labels), n)]
+        )
         directions = (coordinates[:, :-1] / self._values) @ (self._basis.T @ self.train)
         return directions, coordinates[:, -1] * n**-0.5
 
@@ -75,10 +87,9 @@ class Decoder:
         """`(B, n_held_out)` signs."""
         return torch.where(directions @ self.held_out.T + intercepts[:, None] > 0, 1, -1)
 
-    def _admm(self, labels: Tensor, basis: Tensor, shrink: Tensor, rho: float) -> Tensor:
+    def _admm(self, labels: Tensor, emphasis: Tensor, basis: Tensor, shrink: Tensor, rho: float) -> Tensor:
         """The scores of the training points, in the coordinates of `basis`."""
-        positive, negative = ((labels * sign > 0).sum(dim=1, keepdim=True).double() for sign in (1, -1))
-        weight = (positive + negative) / (2 * torch.where(labels > 0, positive, negative).clamp_min(1))
+        weight = balanced_weights(labels, emphasis) * (labels != 0).sum(dim=1, keepdim=True)
         pull = labels * (2 * self._penalty * weight) / (2 * self._penalty * weight + rho)
         result = labels.new_empty(len(labels), basis.shape[1])
         rows, state = torch.arange(len(labels), device=labels.device), torch.zeros_like(labels)

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import OptionError, check_count
+from torchmanifold._errors import OptionError, check_count, warn
 from torchmanifold._tensors import Array, Random, as_matrix, as_tensor, check_same_length, chunks, gram_matrix
 from torchmanifold.functional._manifolds import standardize
 from torchmanifold.functional._spectrum import smaller_gram
 from torchmanifold.solvers._problems import check_size
 
+_SAMPLING_FLOOR = 3  # unrelated features and latents have a sample correlation of about 1 / n
 _NOISELESS = 1e-10
 _MAX_SIMULATION_GRAM = 4096
 
@@ -87,6 +88,11 @@ def hebbian_error(
     c = overlap.trace()
     if c < 1e-24:
         raise ValueError("The features are uncorrelated with the latents, so every task is at chance (0.5).")
+    if c < _SAMPLING_FLOOR / n:
+        warn(
+            f"The correlation is near 1 / {n}, which so few points give by chance. The formula's error is then "
+            "too low, and its terms mislead. Use more points, or the simulated error."
+        )
 
     if task is None:
         ratio = (math.pi / (2 * p) * psi_squared + signal + noise) / c**2

@@ -96,7 +96,9 @@ def fit_spheres(quantiles: Tensor) -> SphereFits:
     spread = x[:, -1] - x[:, 0] > 4 / _BINS
     valid = ((radius - 1).abs() <= 0.1) & gof.isfinite() & spread & (parameters[:, 0] < _LOG_D_RANGE[1])
     valid[rows] = False
-    return SphereFits(d + 1, radius, gof, valid)
+    # Points on a line have only two distances, and bins are too coarse for the fit to find that d is 0.
+    is_line = spread & ((x - 0.5).abs() > 0.5 - 1 / _BINS).all(dim=1)
+    return SphereFits(torch.where(is_line, 1, d + 1), radius, gof, valid)
 
 
 def _normal_equations(table: Tensor, parameters: Tensor, x: Tensor, share: Tensor) -> Tensor:

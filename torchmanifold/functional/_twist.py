@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchmanifold._errors import check_count, check_number
 from torchmanifold._tensors import Array, Random, as_matrix, as_tensor, check_same_length
-from torchmanifold.functional._decoding import Decoder, split_in_half
+from torchmanifold.functional._decoding import Decoder, balanced_weights, group_indices, split_in_half
 from torchmanifold.functional._manifolds import Manifolds
 
 _MAX_FACTORS = 16
@@ -23,14 +23,15 @@ class TwistResult:
     axes: tuple[tuple[int, ...], ...]
     """The factors that each axis multiplies; j + 1 factors make a j-twist axis."""
     accuracy: Tensor
-    """Held-out accuracy, with the two sides weighted equally."""
+    """Held-out accuracy, with the two sides, and the conditions on each, weighted equally."""
     mean_accuracy: Tensor
     baseline: Tensor
     """The mean accuracy for shuffled labels."""
     threshold: Tensor
     """The baseline plus three standard deviations of the shuffles."""
+    significant: Tensor
+    """Accuracy is above the threshold and, for a product, above chance in every condition."""
     n_significant: int
-    """The axes whose accuracy is above their threshold."""
     directions: Tensor
     """`(axes, N)` unit normals of the SVMs."""
     angles: Tensor
@@ -44,7 +45,7 @@ class TwistResult:
     accuracy_over_time: Tensor
     """`(steps, axes)`."""
     emergence: Tensor
-    """The first step that begins a run above the threshold; NaN if there is none."""
+    """The first step that begins a run of significant steps; NaN if there is none."""
 
 
 def twist_axes(
@@ -66,7 +67,7 @@ def twist_axes(
             are the conditions, half of each of which is held out.
         n_shuffles: label shuffles for each axis's baseline.
         max_axes: beyond this many products, the single factors and a sample of the others are decoded.
-        hold: how many steps in a row an axis must stay above its threshold to have emerged.
+        hold: how many steps in a row an axis must be significant to have emerged.
         penalty: the SVM's C, for features scaled to a mean variance of 1. The paper's small value gives
             stable directions.
         groups: `(n,)` trial names, if points of one trial must not be on both sides of the split.
@@ -94,27 +95,36 @@ def twist_axes(
 
     axes = _axes(corners, max_axes, random)
     model = torch.stack([corners[:, axis].prod(dim=1) for axis in axes])
-    labels = model[:, condition_of]
     # Held-out labels are shuffled too: on clean clusters, a readout trained on shuffled labels still
     # splits the clusters, and would often match the true labels by luck.
-    taught, truth = (_with_shuffles(labels[:, side], n_shuffles, random) for side in (is_train, ~is_train))
-    weight = torch.where(truth > 0, (truth > 0).sum(2, keepdim=True), (truth < 0).sum(2, keepdim=True))
+    trial_of = group_indices(groups, conditions) * len(corners) + condition_of
+    taught_as, tested_as = (
+        _with_shuffles(condition_of[side], trial_of[side], n_shuffles, random) for side in (is_train, ~is_train)
+    )
+    taught, truth = model[:, taught_as].transpose(0, 1), model[:, tested_as].transpose(0, 1)
+    # Conditions count equally. Otherwise a product correlates with its factors, and a flat code "twists".
+    held_out = condition_of[~is_train]
+    emphasis, share = (1 / own.bincount().double()[own] for own in (condition_of[is_train], held_out))
+    weight = balanced_weights(truth, share)
 
     scores = signs.new_full((len(steps), *truth.shape[:2]), 0.5)
+    worst = signs.new_zeros(len(steps), len(axes))
     for step, points in enumerate(steps):
         if step < len(steps) - 1 and (points == points[0]).all():
             continue  # before any input, a recurrent state is the same in every trial
         decoder = Decoder(points, is_train, penalty)
-        directions, intercepts = decoder.fit(taught.flatten(0, 1))
+        directions, intercepts = decoder.fit(taught.flatten(0, 1), emphasis)
         correct = decoder.predict(directions, intercepts).view(truth.shape) == truth
-        scores[step] = (correct.double() / (2 * weight)).sum(dim=2)
+        scores[step] = (correct * weight).sum(dim=2)
+        worst[step] = torch.zeros_like(model).index_add_(1, held_out, correct[0] * share).amin(dim=1)
     accuracy, baseline = scores[:, 0].round(decimals=12), scores[:, 1:].mean(dim=1)
     threshold = baseline + 3 * scores[:, 1:].std(dim=1)
-    above = accuracy > threshold + 1e-9
+    # A flat code gets up to three quarters of a product right, but never all of its conditions.
+    is_factor = torch.tensor([len(axis) == 1 for axis in axes], device=signs.device)
+    above = (accuracy > threshold + 1e-9) & (is_factor | (worst > 0.5 + 1e-9))
 
     directions = torch.nn.functional.normalize(directions[: len(axes)], dim=1)
     cosines = (directions @ directions.T).clamp(-1, 1).fill_diagonal_(1)
-    held_out = condition_of[~is_train]
     means = signs.new_zeros(len(corners), directions.shape[1]).index_add_(0, held_out, decoder.held_out)
     means /= held_out.bincount()[:, None]
     return TwistResult(
@@ -123,6 +133,7 @@ def twist_axes(
         mean_accuracy=accuracy[-1].mean(),
         baseline=baseline[-1],
         threshold=threshold[-1],
+        significant=above[-1],
         n_significant=int(above[-1].sum()),
         directions=directions,
         angles=cosines.acos().rad2deg(),
@@ -148,8 +159,11 @@ def _as_signs(factors: Array) -> Tensor:
     return torch.where(matrix > matrix.amin(dim=0), 1, -1).double()
 
 
-def _with_shuffles(labels: Tensor, count: int, random: Random) -> Tensor:
-    return torch.stack([labels, *(labels[:, random.permutation(labels.shape[1])] for _ in range(count))])
+def _with_shuffles(condition_of: Tensor, trial_of: Tensor, count: int, random: Random) -> Tensor:
+    """The points' conditions, and then `count` shuffles of them between whole trials."""
+    trials, place = trial_of.unique(return_inverse=True)
+    by_trial = torch.empty_like(trials).scatter_(0, place, condition_of)
+    return torch.stack([condition_of, *(by_trial[random.permutation(len(trials))][place] for _ in range(count))])
 
 
 def _axes(corners: Tensor, most: int, random: Random) -> list[tuple[int, ...]]:

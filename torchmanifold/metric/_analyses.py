@@ -119,7 +119,7 @@ ANALYSES = {
         F.twist_axes,
         "latents",
         "n_significant mean_accuracy mean_angle twist_r2 linear_r2",
-        "axes accuracy baseline threshold angles",
+        "axes accuracy baseline threshold significant angles",
     ),
 }
 

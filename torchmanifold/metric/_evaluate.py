@@ -54,7 +54,7 @@ def evaluate(
     """With `optional`, analyses that lack their labels are left out instead of being NaN. With `refuse`,
     a sample beyond a size limit is an error.
     """
-    outcome = Outcome()
+    outcome = Outcome(notes=sorted(sample.notes))
     try:
         data = _read(sample, outcome, device)
     except ValueError as error:
@@ -157,6 +157,8 @@ def _record(outcome: Outcome, name: str, suffix: str, analysis: Analysis, data: 
     options = {"seed": sample.limits.seed, **analysis.options}
     if "groups" in inspect.signature(analysis.function).parameters:
         options["groups"] = data.groups
+    if len(options.get("population_sizes", ())) and data.features.shape[1] < sample.width:
+        raise ValueError("`population_sizes` needs single features, but these were projected. Set `max_features=None`.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = vars(analysis.function(data.features, *[second] * bool(analysis.takes), **options))

@@ -96,6 +96,7 @@ class Sample:
         self.width = 0
         self.problem: str | None = None
         """Why this sample is incomplete and must not be analysed."""
+        self.notes: set[str] = set()
         self._kind: tuple[str, int] | None = None
         self._points = np.empty(0, _POINT)
         self._pending: list[np.ndarray] = []
@@ -144,18 +145,18 @@ class Sample:
         survivors = np.concatenate(outlines)
         survivors = survivors[self._selection(survivors)]
         part = Sample(self.limits)
-        part.width, part.problem, part._kind = self.width, self.problem, self._kind
+        part.width, part.problem, part.notes, part._kind = self.width, self.problem, self.notes, self._kind
         part._points = own[np.isin(own["rank"], survivors["rank"])]
         whole = Sample(self.limits)
         for other in gather(part):
-            whole.absorb(other)
+            whole._absorb(other)
         return whole
 
-    def absorb(self, other: "Sample") -> None:
+    def _absorb(self, other: "Sample") -> None:
         if self._kind and other._kind and self._kind != other._kind:
             self.problem = "Processes disagree on whether their batches hold labels or latents."
         self._kind, self.problem = self._kind or other._kind, self.problem or other.problem
-        self.width = max(self.width, other.width)
+        self.width, self.notes = max(self.width, other.width), self.notes | other.notes
         self._pending.append(other.points())
 
     def _check_like_earlier(self, batch: Identities, rows: Rows) -> None:

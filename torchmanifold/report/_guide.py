@@ -33,7 +33,7 @@ MEASURES = {
     "shattering/n_decodable": "More means that a linear readout can learn more of the ways to split the conditions.",
     "shattering/dimension": "One less than the most conditions that a linear readout can split in nearly every way.",
     "twist/n_significant": "The number of factors and products of factors that can be decoded above chance.",
-    "twist/mean_angle": "Nearer to 90 degrees means that the factors and their products have independent axes.",
+    "twist/mean_angle": "Nearer to 90 degrees means more independent axes; noise also gives 90 degrees.",
 }
 USERS_MEASURE = "A value from your own function."
 BUILT_IN = {key.partition("/")[0] for key in MEASURES}
@@ -41,9 +41,9 @@ BUILT_IN = {key.partition("/")[0] for key in MEASURES}
 HEAT_MAP = "Follow a row to see one layer learn, and a column to see the whole network at one time."
 ALIGNMENT = "Each cell is the cosine between two classes; bright blocks are groups of classes that share directions."
 MULTISCALE = "Each dot is one neighbourhood; a band of kept dots that stays level across sizes is a dimension to trust."
-HEBBIAN = "The error falls with more examples; the gap to the dotted line is the distance from the best possible code."
+HEBBIAN = "The error falls with more examples; the dotted line is the least that the formula gives for any code."
 DRIVERS = "Bars to the right raised capacity and bars to the left lowered it; they add up to the diamond exactly."
-TWIST = "An axis is present where its bar passes the mark, which is three standard deviations above shuffled labels."
+TWIST = "Blue axes are significant: above the mark for shuffled labels and, for products, right in every condition."
 
 CURVES = {
     "separability": (

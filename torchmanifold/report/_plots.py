@@ -161,7 +161,8 @@ def twist(report: Report, layer: str, *, split: str | None = None) -> Figure:
     )
     names = ["·".join(map(str, factors)) for factors in axes_of]
     figure, (bars, matrix) = _figure(9, 3.4, columns=2)
-    bars.bar(range(len(names)), accuracy)
+    significant = _detail(report, layer, "twist/significant", split)
+    bars.bar(range(len(names)), accuracy, color=["C0" if one else "0.75" for one in significant])
     bars.plot(threshold, "k_", ms=14)
     bars.set(ylim=(0, 1.02), ylabel="held-out accuracy", xlabel="factors multiplied", title=_text(layer))
     figure.colorbar(matrix.imshow(angles, cmap="RdBu", vmin=0, vmax=180), label="angle in degrees")
