@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 import torch
-from common import print_row, real_features, rounded, seconds
+from common import median_seconds, print_row, real_features, rounded, seconds
 from peers import PEERS
 
 from torchmanifold import functional as F
@@ -54,12 +54,10 @@ def compare(shape, names):
         solve, order = PEERS[name](points), np.random.default_rng(0).permutation(N_DRAWS)
         first = time_peer(solve, order[:1])
         rows, times = order[: int(PEER_BUDGET * N_DRAWS / first)], []
-        # The two sides take turns, so that a busy machine slows both.
+        # The two sides take turns, so that a busy machine slows both. Each warms up after the other's turn.
         for _ in range(0 if len(rows) < 2 else 3 if first > 1 else 15):
-            times.append(time_peer(solve, rows))
-            time.sleep(0.15)  # lets the peer's idle threads go to sleep
-            ours.append(seconds(lambda: F.glue(features, labels)))
-            time.sleep(0.15)
+            times.append([time_peer(solve, rows) for _ in range(1 if first > 1 else 2)][-1])
+            ours.append(median_seconds(lambda: F.glue(features, labels), repeats=1))
         theirs.append(statistics.median(times or [first]))
     own = statistics.median(ours or [seconds(lambda: F.glue(features, labels))])
     print_row(" × ".join(map(str, shape)), own, *(f"{rounded(one)} ({rounded(one / own)}×)" for one in theirs))

@@ -57,13 +57,17 @@ def anchor_geometry(
     points: Points, class_of: Tensor, n_classes: int, weights: Tensor, overlaps: Tensor, bias: bool
 ) -> AnchorGeometry:
     """An anchor is the λ-weighted mean of its class; its centre is its mean over the draws."""
-    class_weight = weights.new_zeros(len(weights), n_classes).index_add_(1, class_of, weights)
+    supports = supports_of(weights)
+    support_class, norms = pad(class_of)[supports], pad(points.norms)[supports]
+    support_weights, support_overlaps = (_on_supports(values, supports) for values in (weights, overlaps))
+    class_weight = weights.new_zeros(len(weights), n_classes).scatter_add_(1, support_class, support_weights)
     active = (class_weight > 0).double()
     n_active = active.sum(dim=0)
     # Anchors and centres as combinations of the unit points.
-    shares = weights * points.norms / torch.where(class_weight > 0, class_weight, 1)[:, class_of]
+    shares = support_weights * norms / torch.where(class_weight > 0, class_weight, 1).gather(1, support_class)
+    total_shares = weights.new_zeros(points.n + 1).scatter_add_(0, supports.flatten(), shares.flatten())[:-1]
     center_shares = weights.new_zeros(n_classes, points.n)
-    center_shares.scatter_(0, class_of[None], (shares.sum(dim=0) / n_active.clamp_min(1)[class_of])[None])
+    center_shares.scatter_(0, class_of[None], (total_shares / n_active.clamp_min(1)[class_of])[None])
     point_center = pad(points.times_gram(center_shares)).T.contiguous()
     center_center = center_shares @ point_center[:-1]
     center_target = overlaps @ center_shares.T
@@ -74,22 +78,19 @@ def anchor_geometry(
     centers, axes, center_axes = (_MeanCosine(center_center) for _ in range(3))
     centers.add(plain_centers[None], center_scale[None], center_scale[None])
 
-    supports = supports_of(weights)
-    on_support = [pad(values).gather(1, supports) for values in (shares, overlaps)]
-    support_class = pad(class_of)[supports]
     b, c = weights.new_zeros(()), weights.new_zeros(())
     squared_axis, class_projection = torch.zeros_like(n_active), torch.zeros_like(n_active)
     for rows in chunks(len(weights), max(n_classes, supports.shape[1]) ** 2, budget=2**19):
         support, is_active = supports[rows], active[rows]
         mix = weights.new_zeros(len(support), n_classes, support.shape[1])
-        mix.scatter_(1, support_class[rows, None], on_support[0][rows, None])
+        mix.scatter_(1, support_class[rows, None], shares[rows, None])
         both = is_active[:, :, None] * is_active[:, None, :]
         center_gram = center_center * both
         anchor_center = (mix @ point_center[support]).mul_(both)
         axis_center = anchor_center - center_gram
         axis_gram = (mix @ submatrices(points.gram, support, support) @ mix.mT).sub_(anchor_center.mT)
         axis_gram -= axis_center
-        axis_target = (mix @ on_support[1][rows, :, None])[..., 0] - center_target[rows] * is_active
+        axis_target = (mix @ support_overlaps[rows, :, None])[..., 0] - center_target[rows] * is_active
 
         b += _squared_projection(axis_gram, axis_target)
         c += _squared_projection(axis_gram + center_gram, axis_target)
@@ -115,6 +116,11 @@ def anchor_geometry(
         center_axis_alignment=center_axes.mean(),
         center_axis_matrix=center_axes.matrix(),
     )
+
+
+def _on_supports(values: Tensor, supports: Tensor) -> Tensor:
+    n = values.shape[1]
+    return values.gather(1, supports.clamp_max(n - 1)) * (supports < n)
 
 
 def _inverse_norms(squared_norms: Tensor) -> Tensor:

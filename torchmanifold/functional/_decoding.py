@@ -10,8 +10,8 @@ from torchmanifold.functional._manifolds import Manifolds, standardize
 from torchmanifold.solvers._problems import check_size
 
 _TOLERANCE = 2e-3
-_MAX_STEPS = 4000
-_CHECK_EVERY = 10
+_CHECK_EVERY, _MAX_CHECKS = 15, 400
+_ADAPT_AT = (2, 4, 8, 16)
 
 
 def split_in_half(manifolds: Manifolds, groups: Array | None, random: Random) -> Tensor:
@@ -70,16 +70,9 @@ class Decoder:
         """`(B, N)` directions and `(B,)` intercepts for `(B, n_train)` labels; `emphasis` weights the points."""
         emphasis = labels.new_ones(labels.shape[1]) if emphasis is None else emphasis
         n = len(self.train)
-        # The step size balances the loss's curvature against the margin's on a typical direction.
-        typical = float(self._values.mean()) if len(self._values) else 1.0
-        rho = min(2 * self._penalty, 4 * (2 * self._penalty / typical) ** 0.5)
-        shrink = self._values / (self._values + 1 / rho)
         # The intercept is a constant direction without shrinkage.
         basis = torch.cat([self._basis, self._basis.new_full((n, 1), n**-0.5)], dim=1)
-        shrink = torch.cat([shrink, shrink.new_ones(1)])
-        coordinates = torch.cat(
-            [self._admm(labels[rows], emphasis, basis, shrink, rho) for rows in chunks(len(labels), n)]
-        )
+        coordinates = torch.cat([self._admm(labels[rows], emphasis, basis) for rows in chunks(len(labels), n)])
         directions = (coordinates[:, :-1] / self._values) @ (self._basis.T @ self.train)
         return directions, coordinates[:, -1] * n**-0.5
 
@@ -87,23 +80,33 @@ class Decoder:
         """`(B, n_held_out)` signs."""
         return torch.where(directions @ self.held_out.T + intercepts[:, None] > 0, 1, -1)
 
-    def _admm(self, labels: Tensor, emphasis: Tensor, basis: Tensor, shrink: Tensor, rho: float) -> Tensor:
+    def _admm(self, labels: Tensor, emphasis: Tensor, basis: Tensor) -> Tensor:
         """The scores of the training points, in the coordinates of `basis`."""
-        weight = balanced_weights(labels, emphasis) * (labels != 0).sum(dim=1, keepdim=True)
-        pull = labels * (2 * self._penalty * weight) / (2 * self._penalty * weight + rho)
-        result = labels.new_empty(len(labels), basis.shape[1])
+        curvature = 2 * self._penalty * balanced_weights(labels, emphasis) * (labels != 0).sum(dim=1, keepdim=True)
+        # The step size starts between the loss's curvature and the margin's on a typical direction.
+        typical = float(self._values.mean()) if len(self._values) else 1.0
+        first_rho = min(2 * self._penalty, 4 * (2 * self._penalty / typical) ** 0.5)
+        rho = labels.new_full((len(labels), 1), first_rho)
+        result, one = labels.new_empty(len(labels), basis.shape[1]), labels.new_ones(())
         rows, state = torch.arange(len(labels), device=labels.device), torch.zeros_like(labels)
-        to_coordinates, one = basis * shrink, labels.new_ones(())
-        for step in range(1, _MAX_STEPS + 1):
-            # Douglas–Rachford form: `push` is the loss's proximal step away from `state`.
-            push = torch.addcmul(one, labels, state, value=-1).clamp_min_(0).mul_(pull)
-            coordinates = torch.add(state, push, alpha=2) @ to_coordinates
-            gap = torch.addmm(push.add_(state), coordinates, basis.T, beta=-1)
-            state.add_(gap, alpha=1.8)
-            if step % _CHECK_EVERY == 0:
-                result[rows] = coordinates
-                going = gap.abs().amax(dim=1) > _TOLERANCE
-                rows, state, labels, pull = rows[going], state[going], labels[going], pull[going]
-                if len(rows) == 0:
-                    return result
-        raise RuntimeError(f"{len(rows)} SVMs did not converge in {_MAX_STEPS} steps. Lower `penalty`.")
+        for check in range(1, _MAX_CHECKS + 1):
+            pull = labels * curvature / (curvature + rho)
+            shrink = torch.cat([self._values / (self._values + 1 / rho), torch.ones_like(rho)], dim=1)
+            for _ in range(_CHECK_EVERY):
+                # Douglas–Rachford form: `push` is the loss's proximal step away from `state`.
+                push = torch.addcmul(one, labels, state, value=-1).clamp_min_(0).mul_(pull)
+                coordinates = (torch.add(state, push, alpha=2) @ basis).mul_(shrink)
+                gap = torch.addmm(push.add_(state), coordinates, basis.T, beta=-1)
+                state.add_(gap, alpha=1.8)
+            if check in _ADAPT_AT:
+                # The fewer points lie within the margin, the smaller the best step. The change keeps the scores.
+                push = (1 - labels * state).clamp_min(0) * pull
+                share = (push != 0).double().mean(dim=1, keepdim=True)
+                new_rho = first_rho * (2 * share).square().clamp(1 / 12, 1)
+                state, rho = state + push * (1 - rho / new_rho), new_rho
+            result[rows] = coordinates
+            going = gap.abs().amax(dim=1) > _TOLERANCE
+            rows, state, labels, curvature, rho = (values[going] for values in (rows, state, labels, curvature, rho))
+            if len(rows) == 0:
+                return result
+        raise RuntimeError(f"{len(rows)} SVMs did not converge. Lower `penalty`.")

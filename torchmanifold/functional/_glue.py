@@ -138,7 +138,7 @@ def _analyze(
         )
     random = Random(seed, manifolds.points.device)
     table = draw_dichotomies(dichotomies, n_classes, n_draws, random)
-    signs = table.flatten(0, 1)[:, manifolds.class_of]
+    signs = table.flatten(0, 1).gather(1, manifolds.class_of.expand(table.shape[:2].numel(), -1))
     points = Points(preprocess(manifolds.points, center, bias))
     # Targets live in feature space, so that neither the order of the points nor the epoch changes them.
     overlaps = torch.cat(

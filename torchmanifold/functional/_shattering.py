@@ -87,7 +87,7 @@ def shattering(
     while too_many - shattered > 1:
         size = (shattered + too_many) // 2
         partial = _dichotomies(n_conditions, size, max_dichotomies, random)
-        if _is_shattered(decoder, manifolds.class_of, partial, accuracy):
+        if (_worst_accuracy(decoder, manifolds.class_of, partial) >= accuracy).double().mean() > _SHATTERED:
             shattered = size
         else:
             too_many = size
@@ -121,15 +121,6 @@ def _dichotomies(n_conditions: int, size: int, most: int, random: Random) -> Ten
     else:
         subsets, signs = random.subsets(most, size, of=n_conditions), random.signs(most, size)
     return signs.new_zeros(len(signs), n_conditions).scatter_(1, subsets, signs)
-
-
-def _is_shattered(decoder: Decoder, class_of: Tensor, dichotomies: Tensor, accuracy: float) -> bool:
-    n_left = len(dichotomies)
-    for part in dichotomies.tensor_split(3):  # a third is often enough to say no
-        n_left -= int((_worst_accuracy(decoder, class_of, part) < accuracy).sum())
-        if n_left / len(dichotomies) <= _SHATTERED:
-            return False
-    return True
 
 
 def _worst_accuracy(decoder: Decoder, class_of: Tensor, dichotomies: Tensor) -> Tensor:

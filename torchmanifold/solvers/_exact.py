@@ -13,6 +13,8 @@ from torchmanifold._tensors import span_coordinates
 from torchmanifold.solvers._problems import KKT_TOLERANCE, Problems
 
 _UNBOUNDED = 1e30
+_LEAST_WARM = 16  # with fewer coordinates, a start saves nothing
+_CHAIN = 20  # problems that one thread solves in a row; fixed, so that answers do not depend on the threads
 _WORK_PER_THREAD = 10**6  # in problems × points × coordinates; less is done before a thread gets a core
 
 
@@ -24,21 +26,38 @@ def least_distance(points: np.ndarray, signs: np.ndarray, demand: np.ndarray) ->
     """
     points, is_lower = np.ascontiguousarray(points), signs > 0
     upper, lower = np.where(is_lower, _UNBOUNDED, -demand), np.where(is_lower, demand, -_UNBOUNDED)
-    multipliers, unsolved = np.empty_like(upper), list(range(len(demand)))
+    multipliers = np.empty_like(upper)
+    # Problems with the same signs share much of their support, so each starts where the last one ended.
+    alike: dict[bytes, list[int]] = {}
+    for row, pattern in enumerate(np.packbits(is_lower, axis=1)):
+        alike.setdefault(pattern.tobytes(), []).append(row)
+    unsolved = [rows[start : start + _CHAIN] for rows in alike.values() for start in range(0, len(rows), _CHAIN)]
 
     def work() -> None:
         model, slack, from_nothing = daqp.Model(), np.ones(len(points)), np.zeros(len(points), np.intc)
         model.setup(np.eye(points.shape[1]), None, points, slack, -slack)
         model.settings = {"primal_tol": KKT_TOLERANCE / 10, "iter_limit": 1000 + 20 * len(points)}
+
+        def solve(upper: np.ndarray, lower: np.ndarray, start: np.ndarray | None) -> np.ndarray | None:
+            is_set = model.update(bupper=upper, blower=lower, sense=start) >= 0
+            _, _, status, info = model.solve()
+            return info["lam"] if is_set and status > 0 else None
+
         with suppress(IndexError):  # the list is empty
-            while True:
-                row = unsolved.pop()
-                is_set = model.update(bupper=upper[row], blower=lower[row], sense=from_nothing) >= 0
-                _, _, status, info = model.solve()
-                multipliers[row] = info["lam"] if is_set and status > 0 else np.nan
+            while rows := unsolved.pop():
+                # Inseparable signs have many sets of multipliers, and a start would choose among them.
+                margins = np.where(is_lower[rows[0]], [[_UNBOUNDED], [1]], [[-1], [-_UNBOUNDED]])
+                is_warm = (
+                    len(rows) > 3
+                    and points.shape[1] > _LEAST_WARM
+                    and solve(margins[0], margins[1], from_nothing) is not None
+                )
+                for row in rows:
+                    found = solve(upper[row], lower[row], None if is_warm else from_nothing)
+                    multipliers[row], is_warm = (np.nan, False) if found is None else (found, is_warm)
 
     # DAQP releases the GIL.
-    n_helpers = min(torch.get_num_threads(), len(demand), len(demand) * points.size // _WORK_PER_THREAD) - 1
+    n_helpers = min(torch.get_num_threads(), len(unsolved), len(demand) * points.size // _WORK_PER_THREAD) - 1
     with ThreadPoolExecutor(max(1, n_helpers)) as pool:
         helpers = [pool.submit(work) for _ in range(n_helpers)]
         work()

@@ -34,8 +34,11 @@ def polish(problems: Problems, weights: Tensor) -> Tensor:
 
 def supports_of(weights: Tensor) -> Tensor:
     """The indices of each row's positive weights, padded with n."""
-    values, indices = weights.topk(int((weights > 0).sum(dim=1).max()), dim=1, sorted=False)
-    return torch.where(values > 0, indices, weights.shape[1])
+    rows, columns = (weights > 0).nonzero(as_tuple=True)
+    sizes = rows.bincount(minlength=len(weights))
+    supports = rows.new_full((len(weights), int(sizes.max())), weights.shape[1])
+    supports[rows, torch.arange(len(rows), device=rows.device) - (sizes.cumsum(dim=0) - sizes)[rows]] = columns
+    return supports
 
 
 def pad(values: Tensor) -> Tensor:

@@ -66,9 +66,10 @@ class Problems:
 
     def check(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Whether `weights` meet the KKT conditions, and the squared norms that they give."""
-        violation = self.demand - self.signs * self.points.times_gram(self.signs * weights)
+        pull = self.points.times_gram(self.signs * weights)
+        violation = torch.addcmul(self.demand, self.signs, pull, value=-1, out=pull)
         # An active constraint must hold with equality, any other must hold.
-        error = torch.where(weights > 0, violation.abs(), violation).amax(dim=1)
+        error = torch.maximum(violation.amax(dim=1), -weights.sign().mul_(violation).amin(dim=1))
         optimal = (error <= KKT_TOLERANCE) & (weights.amin(dim=1) >= 0)
         # The dual objective, whose error is of second order in that of the weights.
-        return optimal, (weights * (self.demand + violation)).sum(dim=1).clamp_min(0)
+        return optimal, violation.add_(self.demand).mul_(weights).sum(dim=1).clamp_min(0)

@@ -91,13 +91,15 @@ def project(
     """`project_onto_cones` for checked inputs; `overlaps` is `targets @ points.unit.T`."""
     weights, squared_norm = torch.empty_like(overlaps), overlaps.new_empty(len(overlaps))
     for rows in chunks(len(overlaps), points.n, budget=2**21):
-        demand = signs[rows] * overlaps[rows] + margin / points.norms
+        demand = torch.addcmul(margin / points.norms, signs[rows], overlaps[rows])
         scale = torch.maximum(overlaps[rows].abs().amax(dim=1), demand.amax(dim=1))
         scale = torch.where(scale > 0, scale, 1)
-        solved, norms = _solve(Problems(points, signs[rows], demand / scale[:, None]), _stages(points, solver, patient))
+        solved, norms = _solve(
+            Problems(points, signs[rows], demand.div_(scale[:, None])), _stages(points, solver, patient)
+        )
         if margin <= 0:  # v = 0 is feasible, so "infeasible" can only be a numerical failure
-            solved, norms = (values.nan_to_num(torch.nan, torch.nan) for values in (solved, norms))
-        weights[rows], squared_norm[rows] = solved * scale[:, None] / points.norms, norms * scale**2
+            solved, norms = (values.nan_to_num_(torch.nan, torch.nan) for values in (solved, norms))
+        weights[rows], squared_norm[rows] = solved.mul_(scale[:, None]).div_(points.norms), norms * scale**2
     return ConeProjection(weights, squared_norm, squared_norm.isfinite())
 
 
