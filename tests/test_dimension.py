@@ -45,6 +45,13 @@ def test_gaussians_embedded_in_more(dimension, n_features):
     assert local.low <= local.dimension <= local.high
 
 
+def test_a_ball_of_noise_does_not_outvote_the_manifold():
+    noise = 0.01 * torch.randn(1200, 100)
+    result = F.local_fci(torch.cat([synthetic.plane(800, n_features=100) + 3, noise]), gof_filter=False)
+    assert result.high > 50
+    assert float(result.dimension) == pytest.approx(2, abs=0.25)
+
+
 def test_a_line():
     points = synthetic.hypercube(500, dimension=1, n_features=5)
     assert [float(F.fci(points).dimension), float(F.local_fci(points).dimension)] == pytest.approx([1, 1])

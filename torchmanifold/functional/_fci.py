@@ -174,13 +174,18 @@ def _large_neighborhood(distances: Distances, members: Tensor, random: Random) -
 
 
 def _mode(dimensions: Tensor) -> Tensor:
-    """The peak of a kernel density of log dimension, so that one bandwidth rule works at 2 and at 200."""
+    """The peak of their density. Kernels lie in log dimension, so that one bandwidth rule works at 2 and at 200."""
     logs = dimensions.log()
     spread = torch.minimum(logs.std(correction=0), (logs.quantile(0.75) - logs.quantile(0.25)) / 1.34)
     bandwidth = (0.9 * spread * len(logs) ** -0.2).clamp_min(0.01)
+
+    def log_kernels(places: Tensor) -> Tensor:
+        # A kernel at d is d times as wide in dimension, and so 1 / d times as high.
+        return ((places[..., None] - logs) / bandwidth).square().mul(-0.5) - logs
+
     # Start from the densest of a few quantiles, then climb by mean shift.
     starts = logs.quantile(torch.linspace(0, 1, 257, dtype=logs.dtype, device=logs.device))
-    peak = starts[((starts[:, None] - logs) / bandwidth).square().mul(-0.5).exp().sum(dim=1).argmax()]
+    peak = starts[log_kernels(starts).logsumexp(dim=1).argmax()]
     for _ in range(30):
-        peak = ((peak - logs) / bandwidth).square().mul(-0.5).softmax(dim=0) @ logs
+        peak = log_kernels(peak).softmax(dim=0) @ logs
     return peak.exp()
