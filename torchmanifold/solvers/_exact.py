@@ -46,7 +46,7 @@ def least_distance(points: np.ndarray, signs: np.ndarray, demand: np.ndarray) ->
         with suppress(IndexError):  # the list is empty
             while rows := unsolved.pop():
                 # Inseparable signs have many sets of multipliers, and a start would choose among them.
-                margins = np.where(is_lower[rows[0]], [[_UNBOUNDED], [1]], [[-1], [-_UNBOUNDED]])
+                margins = np.where(is_lower[rows[0]], [[_UNBOUNDED], [1.0]], [[-1.0], [-_UNBOUNDED]])
                 is_warm = (
                     len(rows) > 3
                     and points.shape[1] > _LEAST_WARM
