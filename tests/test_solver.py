@@ -10,7 +10,7 @@ from scipy.optimize import minimize, nnls
 
 import torchmanifold as tm
 from torchmanifold import functional as F
-from torchmanifold.solvers import _project, project_onto_cones
+from torchmanifold.solvers import _problems, _project, project_onto_cones
 
 SOLVERS = ["auto", pytest.param("qpth", marks=pytest.mark.qpth)]
 
@@ -171,3 +171,14 @@ def test_a_batch_of_several_chunks_equals_its_parts():
 def test_bad_input_names_its_cause(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         project_onto_cones(*arguments, **options)
+
+
+def test_narrow_layers_need_no_gram_matrix(monkeypatch, digits):
+    expected = F.glue(*digits)
+    with monkeypatch.context() as patch:
+        patch.setattr(_problems, "gram_matrix", None)
+        assert F.glue(*digits).dimension == expected.dimension
+    monkeypatch.setattr(_problems, "_NARROW", 0)
+    through_gram = F.glue(*digits)
+    for name in ("capacity", "dimension", "radius", "axis_alignment_matrix", "center_axis_alignment_matrix"):
+        torch.testing.assert_close(getattr(through_gram, name), getattr(expected, name), rtol=1e-6, atol=1e-8)

@@ -1,11 +1,11 @@
-"""The geometry of GLUE's anchor points, from the Gram matrix and the multipliers alone."""
+"""The geometry of GLUE's anchor points, from inner products and the multipliers alone."""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchmanifold._tensors import chunks, submatrices
+from torchmanifold._tensors import chunks
 from torchmanifold.solvers._pivoting import pad, supports_of
 from torchmanifold.solvers._problems import Points
 
@@ -78,7 +78,7 @@ def anchor_geometry(
     centers, axes, center_axes = (_MeanCosine(center_center) for _ in range(3))
     centers.add(plain_centers[None], center_scale[None], center_scale[None])
 
-    b, c = weights.new_zeros(()), weights.new_zeros(())
+    projections = weights.new_zeros(2)
     squared_axis, class_projection = torch.zeros_like(n_active), torch.zeros_like(n_active)
     for rows in chunks(len(weights), max(n_classes, supports.shape[1]) ** 2, budget=2**19):
         support, is_active = supports[rows], active[rows]
@@ -88,12 +88,11 @@ def anchor_geometry(
         center_gram = center_center * both
         anchor_center = (mix @ point_center[support]).mul_(both)
         axis_center = anchor_center - center_gram
-        axis_gram = (mix @ submatrices(points.gram, support, support) @ mix.mT).sub_(anchor_center.mT)
+        axis_gram = points.products(support, mix).sub_(anchor_center.mT)
         axis_gram -= axis_center
         axis_target = (mix @ support_overlaps[rows, :, None])[..., 0] - center_target[rows] * is_active
 
-        b += _squared_projection(axis_gram, axis_target)
-        c += _squared_projection(axis_gram + center_gram, axis_target)
+        projections += _squared_projections(torch.stack([axis_gram, axis_gram + center_gram]), axis_target)
         squared_lengths = axis_gram.diagonal(dim1=1, dim2=2)
         axis_scale = _inverse_norms(squared_lengths)
         squared_axis += (squared_lengths * (axis_scale > 0)).sum(dim=0)
@@ -104,8 +103,8 @@ def anchor_geometry(
     center_norm = torch.where(n_active > 0, plain_centers.diagonal().clamp_min(0).sqrt(), torch.nan)
     cosines = plain_centers * center_scale[:, None] * center_scale
     return AnchorGeometry(
-        axis_projection=b / len(weights),
-        shrunk_projection=c / len(weights),
+        axis_projection=projections[0] / len(weights),
+        shrunk_projection=projections[1] / len(weights),
         center_norm=center_norm,
         anchor_radius=(squared_axis / n_active).sqrt() / center_norm,
         class_dimension=class_projection / len(weights),
@@ -127,10 +126,12 @@ def _inverse_norms(squared_norms: Tensor) -> Tensor:
     return torch.where(squared_norms > _NOISE, squared_norms.rsqrt(), 0)
 
 
-def _squared_projection(grams: Tensor, vectors: Tensor) -> Tensor:
-    """Σ vᵀ G⁺ v. Each v lies in the range of its G, so a tiny ridge does the pseudo-inverse's work."""
-    ridged = grams.clone()
-    diagonal = ridged.diagonal(dim1=1, dim2=2)
-    diagonal += _NOISE * diagonal.amax(dim=1, keepdim=True).clamp_min(1)
-    factor = torch.linalg.cholesky(ridged.mT, upper=True)
-    return torch.linalg.solve_triangular(factor.mT, vectors[..., None], upper=False).square().sum()
+def _squared_projections(grams: Tensor, vectors: Tensor) -> Tensor:
+    """Σ vᵀ G⁺ v over the draws, for each stack of `grams`, which it overwrites.
+
+    Each v lies in the range of its G, so a tiny ridge does the pseudo-inverse's work.
+    """
+    diagonal = grams.diagonal(dim1=-2, dim2=-1)
+    diagonal += _NOISE * diagonal.amax(dim=-1, keepdim=True).clamp_min(1)
+    factor = torch.linalg.cholesky(grams.mT, upper=True)
+    return torch.linalg.solve_triangular(factor.mT, vectors[..., None], upper=False).square().sum(dim=(1, 2, 3))

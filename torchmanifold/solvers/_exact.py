@@ -9,11 +9,10 @@ import torch
 from scipy.optimize import nnls
 from torch import Tensor
 
-from torchmanifold._tensors import span_coordinates
 from torchmanifold.solvers._problems import KKT_TOLERANCE, Problems
 
+TINY_RANK = 16  # up to here, a solve from nothing is cheaper than any shortcut
 _UNBOUNDED = 1e30
-_LEAST_WARM = 16  # with fewer coordinates, a start saves nothing
 _CHAIN = 20  # problems that one thread solves in a row; fixed, so that answers do not depend on the threads
 _WORK_PER_THREAD = 10**6  # in problems × points × coordinates; less is done before a thread gets a core
 
@@ -45,11 +44,11 @@ def least_distance(points: np.ndarray, signs: np.ndarray, demand: np.ndarray) ->
 
         with suppress(IndexError):  # the list is empty
             while rows := unsolved.pop():
-                # Inseparable signs have many sets of multipliers, and a start would choose among them.
+                # Inseparable signs have many sets of multipliers; a solve from nothing picks them as nnls does.
                 margins = np.where(is_lower[rows[0]], [[_UNBOUNDED], [1.0]], [[-1.0], [-_UNBOUNDED]])
                 is_warm = (
                     len(rows) > 3
-                    and points.shape[1] > _LEAST_WARM
+                    and points.shape[1] > TINY_RANK
                     and solve(margins[0], margins[1], from_nothing) is not None
                 )
                 for row in rows:
@@ -90,8 +89,5 @@ def solve_with_nnls(problems: Problems, weights: Tensor) -> Tensor:
 
 
 def _on_cpu(problems: Problems) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    unit = problems.points.unit
-    live = unit.any(dim=0)
-    live[0] = True  # the solvers need a column
-    points = span_coordinates(unit[:, live])
+    points = problems.points.coordinates[:-1]
     return points.cpu().numpy(), problems.signs.cpu().numpy(), problems.demand.cpu().numpy()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from torchmanifold._tensors import chunks, submatrices
+from torchmanifold._tensors import chunks
 from torchmanifold.solvers._problems import KKT_TOLERANCE, Points, Problems
 
 _RIDGE = 1e-13  # keeps duplicate points in one support solvable
@@ -50,7 +50,7 @@ def solve_on_supports(points: Points, supports: Tensor, right_sides: Tensor) -> 
     """Solve K[S, S] u = right side on each support S."""
     solutions = torch.empty_like(right_sides)
     for rows in chunks(len(supports), supports.shape[1] ** 2, budget=2**20):
-        blocks = submatrices(points.gram, supports[rows], supports[rows])
+        blocks = points.products(supports[rows])
         blocks.diagonal(dim1=1, dim2=2).add_(_RIDGE)
         # A failed factorisation gives a wrong answer, which the KKT check rejects.
         factor = torch.linalg.cholesky_ex(blocks.mT, upper=True).L

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchmanifold._errors import TooLargeError
-from torchmanifold._tensors import gram_matrix
+from torchmanifold._tensors import gram_matrix, span_coordinates, submatrices
 
 MAX_POINTS = 20_000
 KKT_TOLERANCE = 1e-9
+_NARROW = 80  # up to this rank, coordinates are cheaper than the Gram matrix, and DAQP than batching
 
 
 def check_size(n_points: int) -> None:
@@ -23,7 +24,10 @@ def check_size(n_points: int) -> None:
 
 
 class Points:
-    """Points scaled to unit norm, which leaves their cones as they are, and their Gram matrix."""
+    """Points scaled to unit norm, which leaves their cones as they are, and their inner products.
+
+    Index n stands for a zero point, which pads supports of unequal size.
+    """
 
     def __init__(self, points: Tensor) -> None:
         check_size(len(points))
@@ -31,22 +35,42 @@ class Points:
         self.norms = torch.where(norms > 0, norms, 1)
         self.unit = points / self.norms[:, None]
         self.n, self.width = points.shape
-        # Index n is a zero row and column, which pads supports of unequal size.
-        self.gram = gram_matrix(self.unit, padding=1)
+        # A cheap upper bound on the rank, which sees through dead units.
+        self.rank_bound = self.n if self.width >= 2 * self.n else min(self.n, len(self._live_columns))
+        self.is_narrow = self.rank_bound <= _NARROW
+
+    @cached_property
+    def _live_columns(self) -> Tensor:
+        live = self.unit.any(dim=0)
+        live[0] = True  # the solvers need a column
+        return live.nonzero()[:, 0]
+
+    @cached_property
+    def coordinates(self) -> Tensor:
+        """The unit points in `rank_bound` coordinates, and the zero point."""
+        return torch.nn.functional.pad(span_coordinates(self.unit[:, self._live_columns]), (0, 0, 0, 1))
+
+    @cached_property
+    def gram(self) -> Tensor:
+        return gram_matrix(self.unit, padding=1)
 
     @cached_property
     def single_gram(self) -> Tensor:
         return self.gram.float()
 
-    @cached_property
-    def rank_bound(self) -> int:
-        """A cheap upper bound on the rank, which sees through dead units."""
-        return self.n if self.width >= 2 * self.n else min(self.n, int(self.unit.any(dim=0).sum()))
-
     def times_gram(self, coefficients: Tensor) -> Tensor:
-        if 2 * self.width < self.n:
-            return coefficients @ self.unit @ self.unit.T
+        if self.is_narrow or 2 * self.width < self.n:
+            points = self.coordinates[:-1] if self.is_narrow else self.unit
+            return coefficients @ points @ points.T
         return coefficients @ self.gram[:-1, :-1]
+
+    def products(self, supports: Tensor, mix: Tensor | None = None) -> Tensor:
+        """The Gram matrix of each support's points, or of their `(b, k, s)` linear combinations `mix`."""
+        if self.is_narrow:
+            vectors = self.coordinates[supports] if mix is None else mix @ self.coordinates[supports]
+            return vectors @ vectors.mT
+        blocks = submatrices(self.gram, supports, supports)
+        return blocks if mix is None else mix @ blocks @ mix.mT
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,6 @@ from torchmanifold.solvers._pivoting import polish, search
 from torchmanifold.solvers._problems import Points, Problems
 from torchmanifold.solvers._qpth import load_qpth, solve_with_qpth
 
-# Up to this rank, one DAQP call per problem beats batching.
-_NARROW = 80
-
 Stage = Callable[[Problems, Tensor], Tensor]
 """From problems and the weights so far to better weights."""
 
@@ -94,12 +91,12 @@ def project(
         demand = torch.addcmul(margin / points.norms, signs[rows], overlaps[rows])
         scale = torch.maximum(overlaps[rows].abs().amax(dim=1), demand.amax(dim=1))
         scale = torch.where(scale > 0, scale, 1)
-        solved, norms = _solve(
-            Problems(points, signs[rows], demand.div_(scale[:, None])), _stages(points, solver, patient)
-        )
+        problems = Problems(points, signs[rows], demand.div_(scale[:, None]))
+        solved, norms = _solve(problems, weights[rows].zero_(), _stages(points, solver, patient))
         if margin <= 0:  # v = 0 is feasible, so "infeasible" can only be a numerical failure
             solved, norms = (values.nan_to_num_(torch.nan, torch.nan) for values in (solved, norms))
-        weights[rows], squared_norm[rows] = solved.mul_(scale[:, None]).div_(points.norms), norms * scale**2
+        torch.div(solved.mul_(scale[:, None]), points.norms, out=weights[rows])
+        squared_norm[rows] = norms * scale**2
     return ConeProjection(weights, squared_norm, squared_norm.isfinite())
 
 
@@ -134,21 +131,17 @@ def _stages(points: Points, solver: str, patient: bool) -> list[Stage]:
     exact = [solve_with_daqp, solve_with_nnls] if patient else [solve_with_daqp]
     if solver == "qpth":
         return [solve_with_qpth, polish, *exact]
-    return [*exact] if points.rank_bound <= _NARROW else [search, polish, *exact]
+    return [*exact] if points.is_narrow else [search, polish, *exact]
 
 
-def _solve(problems: Problems, stages: list[Stage]) -> tuple[Tensor, Tensor]:
-    weights = torch.zeros_like(problems.demand)
-    squared_norm = weights.new_empty(len(weights))
-    pending = torch.arange(len(weights), device=weights.device)
-    for stage in stages:
-        attempt = stage(problems, weights[pending])
-        optimal, squared_norm[pending] = problems.check(attempt)
-        weights[pending] = attempt
-        failed = (~optimal).nonzero()[:, 0]
-        if len(failed) == 0:
-            return weights, squared_norm
-        pending, problems = pending[failed], problems[failed]
-    squared_norm[pending] = torch.where(weights[pending].isinf().all(dim=1), torch.inf, torch.nan).double()
-    weights[pending] = squared_norm[pending, None]
+def _solve(problems: Problems, start: Tensor, stages: list[Stage]) -> tuple[Tensor, Tensor]:
+    """Run the first stage, and hand the problems that fail the check to the others."""
+    if not stages:
+        verdict = torch.where(start.isinf().all(dim=1), torch.inf, torch.nan).double()
+        return verdict[:, None].expand_as(start), verdict
+    weights = stages[0](problems, start)
+    optimal, squared_norm = problems.check(weights)
+    failed = (~optimal).nonzero()[:, 0]
+    if len(failed):
+        weights[failed], squared_norm[failed] = _solve(problems[failed], weights[failed], stages[1:])
     return weights, squared_norm

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchmanifold._tensors import ROUNDING, principal_directions
-from torchmanifold.solvers._exact import least_distance
+from torchmanifold.solvers._exact import TINY_RANK, least_distance
 from torchmanifold.solvers._pivoting import pad, solve_on_supports, supports_of
 from torchmanifold.solvers._problems import Points
 
@@ -19,11 +19,22 @@ def are_separable(points: np.ndarray, signs: np.ndarray) -> np.ndarray:
 
 
 def separable_given_projections(points: Points, signs: Tensor, overlaps: Tensor, weights: Tensor) -> Tensor:
-    """The same answer, nearly free where a projection at margin 0 has been solved for each row.
+    """The same answer, nearly free where a projection at margin 0 has been solved for each row."""
+    separable = signs.new_zeros(len(signs), dtype=torch.bool)
+    if points.rank_bound > TINY_RANK:
+        separable = _separated_by_projections(points, signs, overlaps, weights)
+    if not separable.all():
+        undecided = ~separable
+        # Orthonormal columns have the same separable dichotomies, and condition the test.
+        basis = principal_directions(points.unit, ROUNDING)[0]
+        answers = are_separable(basis.cpu().numpy(), signs[undecided].cpu().numpy())
+        separable[undecided] = torch.from_numpy(answers).to(separable.device)
+    return separable
 
-    The projection's v has G v ≤ 0, with equality on the support. A tiny step along a direction d with
-    G d = −1 there usually separates strictly. Only rows where it does not need a solve of their own.
-    """
+
+def _separated_by_projections(points: Points, signs: Tensor, overlaps: Tensor, weights: Tensor) -> Tensor:
+    """The projection's v has G v ≤ 0, with equality on the support. A tiny step along a direction d with
+    G d = −1 there usually separates strictly. Where it does not, nothing is proved."""
     slack = signs * (points.times_gram(signs * weights * points.norms) - overlaps)
     supports = supports_of(weights)
     direction = torch.zeros_like(pad(weights))
@@ -31,12 +42,4 @@ def separable_given_projections(points: Points, signs: Tensor, overlaps: Tensor,
     scale = overlaps.abs().amax(dim=1, keepdim=True)
     margins = slack + 1e-9 * scale * signs * points.times_gram(direction[:, :-1])
     rounding = 1e-14 * (weights * points.norms + 1e-9 * scale * direction[:, :-1].abs()).sum(dim=1, keepdim=True)
-    separable = (margins > rounding + 1e-14 * scale).all(dim=1)
-    if not separable.all():
-        undecided = ~separable
-        # Orthonormal columns have the same separable dichotomies, and condition the test.
-        answers = are_separable(
-            principal_directions(points.unit, ROUNDING)[0].cpu().numpy(), signs[undecided].cpu().numpy()
-        )
-        separable[undecided] = torch.from_numpy(answers).to(separable.device)
-    return separable
+    return (margins > rounding + 1e-14 * scale).all(dim=1)
