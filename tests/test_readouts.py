@@ -6,8 +6,10 @@ import torch
 from scipy.optimize import minimize
 from sklearn.svm import LinearSVC
 
+import torchmanifold as tm
 from tests.support import is_separable
 from torchmanifold import functional as F
+from torchmanifold import plots
 from torchmanifold.functional._decoding import Decoder
 from torchmanifold.synthetic import mixed_selectivity, noisy_cube, power_law_code, power_law_latents
 
@@ -172,11 +174,42 @@ def test_a_correlation_at_the_sampling_floor_is_flagged():
     assert float(result.correlation) == pytest.approx(1 / 500, rel=0.05)
 
 
-def test_axes_emerge_when_they_are_planted():
-    clean, _, factors = noisy_cube(40, twist=True, noise=0)
+EMERGENCE = [1, 1, 2, 4, np.nan, 4, 6]
+
+
+def planted_onsets():
+    clean, conditions, factors = noisy_cube(40, twist=True, noise=0)
     onsets = torch.tensor([1, 1, 2, 4, 4, 99, 6])  # x, y, z, xy, yz, xz, xyz
-    features = clean[:, None] * (torch.arange(10)[:, None] >= onsets) + 0.3 * torch.randn(320, 10, 7)
-    np.testing.assert_equal(F.twist_axes(features, factors).emergence.numpy(), [1, 1, 2, 4, np.nan, 4, 6])
+    return clean[:, None] * (torch.arange(10)[:, None] >= onsets) + 0.3 * torch.randn(320, 10, 7), conditions, factors
+
+
+def test_axes_emerge_when_they_are_planted():
+    features, _, factors = planted_onsets()
+    np.testing.assert_equal(F.twist_axes(features, factors).emergence.numpy(), EMERGENCE)
+
+
+def test_emergence_in_trials_of_unequal_length():
+    features, _, factors = planted_onsets()
+    lengths = torch.where(torch.arange(320) % 9 == 0, 10, 7)
+    trials, steps = (torch.arange(10) < lengths[:, None]).nonzero(as_tuple=True)
+    with pytest.warns(tm.ManifoldWarning, match="From step 170 on.*fewer than 10 points"):
+        result = F.twist_axes(features[trials, steps], factors[trials], groups=trials, steps=100 + 10 * steps)
+    np.testing.assert_equal(result.emergence.numpy(), [110, 110, 120, 140, np.nan, 140, np.nan])
+    assert result.accuracy_over_time.isnan().any(dim=1).tolist() == [False] * 7 + [True] * 3
+    with pytest.raises(ValueError, match=r"`steps` needs.*`groups`"):
+        F.twist_axes(features[trials, steps], factors[trials], steps=steps)
+
+
+def test_the_twist_analysis_reports_emergence(tmp_path):
+    batches, model = [planted_onsets()], torch.nn.Sequential(torch.nn.Identity())
+    options = {"layers": ["0"], "analyses": ["twist"], "pooling": "steps", "unpack": lambda batch: batch}
+    tm.probe(model, batches, samples_per_class=250, **options).save(tmp_path, html=False)
+    report = tm.Report.load(tmp_path)
+    marks = plots.twist(report, "0").axes[2].lines[0]
+    np.testing.assert_equal(marks.get_xdata(), EMERGENCE)
+    with pytest.warns(tm.ManifoldWarning, match="From step 0 on.*samples_per_class"):
+        sparse = tm.probe(model, batches, **options)
+    assert np.isnan(plots.twist(sparse, "0").axes[2].lines[0].get_xdata()).all()
 
 
 def test_factors_must_be_binary():

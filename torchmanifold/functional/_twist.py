@@ -2,23 +2,26 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import check_count, check_number
+from torchmanifold._errors import check_count, check_number, warn
+from torchmanifold._labels import as_labels
 from torchmanifold._tensors import Array, Random, as_matrix, as_tensor, check_same_length
-from torchmanifold.functional._decoding import Decoder, balanced_weights, group_indices, split_in_half
+from torchmanifold.functional._axis_readout import AxisReadout
+from torchmanifold.functional._decoding import group_indices
 from torchmanifold.functional._manifolds import Manifolds
 
 _MAX_FACTORS = 16
 _MAX_SUBSPACES = 200
+_LEAST_PER_STEP = 10  # points of each condition; with fewer, a clear axis could be missed and seem to emerge late
 
 
 @dataclass(frozen=True)
 class TwistResult:
-    """Per-axis values follow `axes`. With time steps, all but the last two fields are for the last step."""
+    """Per-axis values follow `axes`. Only the last three fields tell time steps apart."""
 
     axes: tuple[tuple[int, ...], ...]
     """The factors that each axis multiplies; j + 1 factors make a j-twist axis."""
@@ -42,8 +45,9 @@ class TwistResult:
     """R² of the affine fit of the twist model to held-out condition means, in subspaces of three axes."""
     linear_r2: Tensor
     """The share of the variance between held-out condition means that the factors alone explain."""
+    steps: Tensor
     accuracy_over_time: Tensor
-    """`(steps, axes)`."""
+    """`(steps, axes)`; NaN from the first step that has too few points."""
     emergence: Tensor
     """The first step that begins a run of significant steps; NaN if there is none."""
 
@@ -57,12 +61,14 @@ def twist_axes(
     hold: int = 3,
     penalty: float = 1e-3,
     groups: Array | None = None,
+    steps: Array | None = None,
     seed: int = 0,
 ) -> TwistResult:
     """Decode every product of binary factors, such as x, y, z, xy, xz, yz and xyz.
 
     Args:
-        features: `(n, N)`, or `(n, steps, N)` to see when each axis emerges.
+        features: `(n, N)`, or `(n, steps, N)` to see when each axis emerges. The other values are then
+            those of the last step.
         factors: `(n, k)`; each column takes two values, and the larger counts as +1. Their combinations
             are the conditions, half of each of which is held out.
         n_shuffles: label shuffles for each axis's baseline.
@@ -71,6 +77,8 @@ def twist_axes(
         penalty: the SVM's C, for features scaled to a mean variance of 1. The paper's small value gives
             stable directions.
         groups: `(n,)` trial names, if points of one trial must not be on both sides of the split.
+        steps: `(n,)` the time step of each point, where trials differ in length or are sampled. It gives
+            emergence too, and the other values are those of all steps together.
 
     >>> from torchmanifold.synthetic import noisy_cube
     >>> features, _, factors = noisy_cube(twist=True)
@@ -82,67 +90,68 @@ def twist_axes(
     check_count("hold", hold)
     check_number("penalty", penalty, above=0)
     values = as_tensor(features, "features")
-    if values.ndim == 3 and values.numel():
-        steps = as_matrix(values.flatten(1), "features").view(values.shape).unbind(dim=1)
-    else:
-        steps = (as_matrix(values, "features"),)
-    signs = _as_signs(factors).to(steps[0].device)
-    check_same_length(steps[0], signs, "factors")
+    has_time_axis = values.ndim == 3 and values.numel() > 0
+    if steps is not None and (has_time_axis or groups is None):
+        raise ValueError("`steps` needs `(n, N)` features, and `groups` to say which points are one trial.")
+    frames = as_matrix(values.flatten(1) if has_time_axis else values, "features")
+    frames = frames.view(len(frames), -1, values.shape[-1])
+    signs = _as_signs(factors).to(frames.device)
+    check_same_length(frames[:, -1], signs, "factors")
     corners, condition_of = signs.unique(dim=0, return_inverse=True)
-    random = Random(seed, signs.device)
-    conditions = Manifolds(steps[0], condition_of, tuple(map(tuple, corners.long().tolist())))
-    is_train = split_in_half(conditions, groups, random)
-
+    conditions = Manifolds(frames[:, -1], condition_of, tuple(map(tuple, corners.long().tolist())))
+    trial_of, random = group_indices(groups, conditions), Random(seed, signs.device, "axes")
     axes = _axes(corners, max_axes, random)
-    model = torch.stack([corners[:, axis].prod(dim=1) for axis in axes])
-    # Held-out labels are shuffled too: on clean clusters, a readout trained on shuffled labels still
-    # splits the clusters, and would often match the true labels by luck.
-    trial_of = group_indices(groups, conditions) * len(corners) + condition_of
-    taught_as, tested_as = (
-        _with_shuffles(condition_of[side], trial_of[side], n_shuffles, random) for side in (is_train, ~is_train)
-    )
-    taught, truth = model[:, taught_as].transpose(0, 1), model[:, tested_as].transpose(0, 1)
-    # Conditions count equally. Otherwise a product correlates with its factors, and a flat code "twists".
-    held_out = condition_of[~is_train]
-    emphasis, share = (1 / own.bincount().double()[own] for own in (condition_of[is_train], held_out))
-    weight = balanced_weights(truth, share)
+    readout = AxisReadout(corners, axes, n_shuffles, penalty, seed)
+    main = readout.decode(conditions, None if groups is None else trial_of)
 
-    scores = signs.new_full((len(steps), *truth.shape[:2]), 0.5)
-    worst = signs.new_zeros(len(steps), len(axes))
-    for step, points in enumerate(steps):
-        if step < len(steps) - 1 and (points == points[0]).all():
-            continue  # before any input, a recurrent state is the same in every trial
-        decoder = Decoder(points, is_train, penalty)
-        directions, intercepts = decoder.fit(taught.flatten(0, 1), emphasis)
-        correct = decoder.predict(directions, intercepts).view(truth.shape) == truth
-        scores[step] = (correct * weight).sum(dim=2)
-        worst[step] = torch.zeros_like(model).index_add_(1, held_out, correct[0] * share).amin(dim=1)
-    accuracy, baseline = scores[:, 0].round(decimals=12), scores[:, 1:].mean(dim=1)
-    threshold = baseline + 3 * scores[:, 1:].std(dim=1)
-    # A flat code gets up to three quarters of a product right, but never all of its conditions.
-    is_factor = torch.tensor([len(axis) == 1 for axis in axes], device=signs.device)
-    above = (accuracy > threshold + 1e-9) & (is_factor | (worst > 0.5 + 1e-9))
+    if steps is None:
+        times = torch.arange(frames.shape[1], device=signs.device)
+        course = [readout.at_step(replace(conditions, points=frame), trial_of) for frame in frames.unbind(dim=1)[:-1]]
+        course.append((main.accuracy, main.significant))
+    else:
+        step_of = _as_steps(steps, conditions.points)
+        times, course = step_of.unique(), []
+        for rows in (step_of == time for time in times):
+            if condition_of[rows].bincount(minlength=len(corners)).min() < _LEAST_PER_STEP:
+                break
+            moment = replace(conditions, points=conditions.points[rows], class_of=condition_of[rows])
+            course.append(readout.at_step(moment, trial_of[rows]))
+    untested = [(main.accuracy * torch.nan, torch.zeros_like(main.significant))] * (len(times) - len(course))
+    accuracy_over_time, above = (torch.stack(values) for values in zip(*course, *untested, strict=True))
+    emergence = _first_run(above, times, min(hold, len(times)))
+    if untested and emergence.isnan().any():
+        warn(
+            f"From step {int(times[len(course)])} on, `emergence` was not tested: a condition has fewer than "
+            f"{_LEAST_PER_STEP} points at that step. Give it more points, as with a larger `samples_per_class` "
+            "or `max_samples`."
+        )
 
-    directions = torch.nn.functional.normalize(directions[: len(axes)], dim=1)
-    cosines = (directions @ directions.T).clamp(-1, 1).fill_diagonal_(1)
-    means = signs.new_zeros(len(corners), directions.shape[1]).index_add_(0, held_out, decoder.held_out)
-    means /= held_out.bincount()[:, None]
+    cosines = (main.directions @ main.directions.T).clamp(-1, 1).fill_diagonal_(1)
     return TwistResult(
         axes=tuple(axes),
-        accuracy=accuracy[-1],
-        mean_accuracy=accuracy[-1].mean(),
-        baseline=baseline[-1],
-        threshold=threshold[-1],
-        significant=above[-1],
-        n_significant=int(above[-1].sum()),
-        directions=directions,
+        accuracy=main.accuracy,
+        mean_accuracy=main.accuracy.mean(),
+        baseline=main.baseline,
+        threshold=main.threshold,
+        significant=main.significant,
+        n_significant=int(main.significant.sum()),
+        directions=main.directions,
         angles=cosines.acos().rad2deg(),
         mean_angle=cosines.abs().acos().rad2deg().sum() / (len(axes) * (len(axes) - 1)),
-        twist_r2=_subspace_r2(model.T, means @ directions.T, random),
-        linear_r2=_r2(corners, means),
-        accuracy_over_time=accuracy,
-        emergence=_first_run(above, min(hold, len(steps))),
+        twist_r2=_subspace_r2(readout.signs.T, main.means @ main.directions.T, random),
+        linear_r2=_r2(corners, main.means),
+        steps=times,
+        accuracy_over_time=accuracy_over_time,
+        emergence=emergence,
     )
+
+
+def _as_steps(steps: Array, points: Tensor) -> Tensor:
+    vector = as_labels(steps, "steps")
+    check_same_length(points, vector, "steps")
+    if vector.dtype.kind != "i":
+        raise ValueError(f"Expected `steps` to hold integers, got {vector[:3]}.")
+    return torch.from_numpy(vector).to(points.device)
 
 
 def _as_signs(factors: Array) -> Tensor:
@@ -157,13 +166,6 @@ def _as_signs(factors: Array) -> Tensor:
     if matrix.shape[1] > _MAX_FACTORS:
         raise ValueError(f"Expected at most {_MAX_FACTORS} `factors`, got {matrix.shape[1]}.")
     return torch.where(matrix > matrix.amin(dim=0), 1, -1).double()
-
-
-def _with_shuffles(condition_of: Tensor, trial_of: Tensor, count: int, random: Random) -> Tensor:
-    """The points' conditions, and then `count` shuffles of them between whole trials."""
-    trials, place = trial_of.unique(return_inverse=True)
-    by_trial = torch.empty_like(trials).scatter_(0, place, condition_of)
-    return torch.stack([condition_of, *(by_trial[random.permutation(len(trials))][place] for _ in range(count))])
 
 
 def _axes(corners: Tensor, most: int, random: Random) -> list[tuple[int, ...]]:
@@ -193,6 +195,6 @@ def _subspace_r2(model: Tensor, projected: Tensor, random: Random) -> Tensor:
     return torch.stack([_r2(model[:, axes], projected[:, axes]) for axes in subspaces]).mean()
 
 
-def _first_run(above: Tensor, length: int) -> Tensor:
+def _first_run(above: Tensor, times: Tensor, length: int) -> Tensor:
     runs = above.unfold(0, length, 1).all(dim=2).double()
-    return torch.where(runs.any(dim=0), runs.argmax(dim=0).double(), torch.nan)
+    return torch.where(runs.any(dim=0), times[runs.argmax(dim=0)].double(), torch.nan)

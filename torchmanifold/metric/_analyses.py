@@ -16,6 +16,8 @@ from torchmanifold._errors import OptionError, check_count, closest, warn
 Analyses: TypeAlias = str | Sequence[str | Callable[..., Any]] | Mapping[str, Any]
 
 DEFAULT_ANALYSES = ("glue", "hebbian", "local_fci")
+FROM_SAMPLE = ("groups", "steps")
+"""Keyword arguments that describe the points, and so are not options."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ ANALYSES = {
         F.twist_axes,
         "latents",
         "n_significant mean_accuracy mean_angle twist_r2 linear_r2",
-        "axes accuracy baseline threshold significant angles",
+        "axes accuracy baseline threshold significant angles steps accuracy_over_time emergence",
     ),
 }
 
@@ -160,7 +162,7 @@ def _resolve_one(name: str, request: Any) -> Analysis:
         raise OptionError(f"Expected the options of {name!r} to be a mapping, got {request!r}.")
     analysis, options = ANALYSES[name], dict(request or {})
     parameters = inspect.signature(analysis.function).parameters.values()
-    defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "groups"}
+    defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY and p.name not in FROM_SAMPLE}
     if analysis.takes:
         defaults["shuffle_control"] = False
     for option, value in options.items():

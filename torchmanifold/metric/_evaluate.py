@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchmanifold._errors import ManifoldWarning, TooLargeError, describe, warn
 from torchmanifold._tensors import Random
-from torchmanifold.metric._analyses import Analysis
+from torchmanifold.metric._analyses import FROM_SAMPLE, Analysis
 from torchmanifold.metric._sample import Sample
 
 
@@ -32,6 +32,7 @@ class _Data:
     latents: np.ndarray | None
     groups: np.ndarray | None
     """The trial of each point, where points are time steps."""
+    steps: np.ndarray | None
 
 
 class WarnOnce:
@@ -131,6 +132,7 @@ def _read(sample: Sample, outcome: Outcome, device: torch.device) -> _Data:
         labels=labels,
         latents=None if points["latents"][0] is None else np.stack(list(points["latents"])),
         groups=trials.ravel() if points["step"].any() else None,
+        steps=points["step"] if points["step"].any() else None,
     )
 
 
@@ -155,8 +157,8 @@ def _record(outcome: Outcome, name: str, suffix: str, analysis: Analysis, data: 
         outcome.values.update({f"{name}/{key}": value for key, value in _call_users(analysis, data).items()})
         return
     options = {"seed": sample.limits.seed, **analysis.options}
-    if "groups" in inspect.signature(analysis.function).parameters:
-        options["groups"] = data.groups
+    parameters = inspect.signature(analysis.function).parameters
+    options |= {key: getattr(data, key) for key in FROM_SAMPLE if key in parameters}
     if len(options.get("population_sizes", ())) and data.features.shape[1] < sample.width:
         raise ValueError("`population_sizes` needs single features, but these were projected. Set `max_features=None`.")
     with warnings.catch_warnings(record=True) as caught:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter, ScalarFormatter
 
 from torchmanifold._errors import check_choice
 from torchmanifold.report._drivers import FACTORS, across_layers, across_time
@@ -155,12 +155,13 @@ def drivers(report: Report, across: str = "layers", *, split: str | None = None)
 
 
 def twist(report: Report, layer: str, *, split: str | None = None) -> Figure:
-    """The held-out accuracy of a layer's twist axes, and the angles between them."""
+    """The held-out accuracy of a layer's twist axes, the angles between them and, over time steps, their emergence."""
     axes_of, accuracy, threshold, angles = (
         _detail(report, layer, f"twist/{name}", split) for name in ("axes", "accuracy", "threshold", "angles")
     )
     names = ["·".join(map(str, factors)) for factors in axes_of]
-    figure, (bars, matrix) = _figure(9, 3.4, columns=2)
+    has_steps = len(report._latest(split)[layer].details.get("twist/steps", ())) > 1
+    figure, (bars, matrix, *course) = _figure(9 + 4 * has_steps, 3.4, columns=2 + has_steps)
     significant = _detail(report, layer, "twist/significant", split)
     bars.bar(range(len(names)), accuracy, color=["C0" if one else "0.75" for one in significant])
     bars.plot(threshold, "k_", ms=14)
@@ -168,6 +169,18 @@ def twist(report: Report, layer: str, *, split: str | None = None) -> Figure:
     figure.colorbar(matrix.imshow(angles, cmap="RdBu", vmin=0, vmax=180), label="angle in degrees")
     for axes, axis in ((bars, "x"), (matrix, "x"), (matrix, "y")):
         _name_ticks(axes, axis, names, most=16)
+    if has_steps:
+        steps, over_time, emergence = (
+            _detail(report, layer, f"twist/{name}", split) for name in ("steps", "accuracy_over_time", "emergence")
+        )
+        image = course[0].pcolormesh(steps, range(len(names)), np.transpose(over_time), vmin=0.5, vmax=1)
+        course[0].plot(emergence, range(len(names)), "o", color=_MARK, markeredgecolor="white")
+        xlabel = "time step" + " (blank: too few points)" * bool(np.isnan(over_time).any())
+        course[0].set(xlabel=xlabel, title="● emergence", ylim=(len(names) - 0.5, -0.5))
+        course[0].title.set_color(_MARK)
+        course[0].xaxis.set_major_locator(MaxNLocator(integer=True))
+        _name_ticks(course[0], "y", names, most=16)
+        figure.colorbar(image, label="held-out accuracy")
     return figure
 
 
