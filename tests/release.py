@@ -1,29 +1,39 @@
 """Describes what the installed package promises: names, signatures, fields, keys, flags and seeded values.
 
-To pin a release, check it out and run `python -m tests.release tests/formats/release_<version>`.
+To pin a release, check it out and run `python -m tests.release tests/formats/release_<name>`, and add that name
+to `RELEASES` in `test_release.py`.
 """
 
 import dataclasses
 import importlib
 import inspect
 import json
+import os
 import re
 import sys
+import tempfile
 import warnings
 from contextlib import redirect_stdout, suppress
 from io import StringIO
 from pathlib import Path
 
+import torch
+
 import torchmanifold as tm
-from tests.support import Classifier, callback, first_digits, fit, loader
+from tests import huggingface_support as hf
+from tests.support import QUICK, ROOT, Classifier, blobs, callback, first_digits, fit, loader, mlp
 from torchmanifold.cli import main
 from torchmanifold.cli._parser import parse
 from torchmanifold.synthetic import gaussian_manifolds, mixed_selectivity
 
-MODULES = ["", ".callback", ".functional", ".loss", ".metric", ".plots", ".report", ".solvers", ".synthetic"]
+MODULES = [
+    *["", ".callback", ".functional", ".huggingface", ".loss", ".metric"],
+    *[".plots", ".report", ".solvers", ".synthetic", ".tracker"],
+]
 ANALYSES = [
     *["glue", "mean_field", "sparse", "simulated", "hebbian", "local_fci"],
     *["fci", "spectrum", "neighbors", "shattering", "twist"],
+    *["linear_probe", "selectivity", "abstraction", "signal_fci"],
 ]
 COMMANDS = {"demo": [], "probe": [], "analyze": ["file"], "report": ["folder"]}
 
@@ -33,13 +43,20 @@ def signature(function):
     return [[one.name, one.kind.name, None if one.default is one.empty else repr(one.default)] for one in parameters]
 
 
+def is_public_member(owner, name):
+    """Of the Tracker's members, only those in the manual's table were released."""
+    if owner is tm.Tracker:
+        return f"`{name}" in (ROOT / "docs/callback.md").read_text(encoding="utf-8")
+    return not name.startswith("_")
+
+
 def describe(value):
     if not inspect.isclass(value):
         return {"call": signature(value)} if callable(value) else {"value": repr(value)}
     if issubclass(value, Warning):
         return {}
     own = [vars(base) for base in value.__mro__ if base.__module__.startswith("torchmanifold")]
-    members = {name: getattr(value, name) for names in own for name in names if not name.startswith("_")}
+    members = {name: getattr(value, name) for names in own for name in names if is_public_member(value, name)}
     description = {"members": {name: signature(one) if callable(one) else [] for name, one in members.items()}}
     if dataclasses.is_dataclass(value):
         description["fields"] = [field.name for field in dataclasses.fields(value)]
@@ -69,14 +86,27 @@ def flags():
     return found
 
 
-def report_keys():
+def every_analysis():
     features, labels, factors = mixed_selectivity(16, n_units=150)
     analyses = {name: {"n_draws": 8} if name == "simulated" else {} for name in ANALYSES}
     analyses["glue"] = {"shuffle_control": True}
-    report = tm.probe(Classifier().network[2], [(features, labels, factors)], "output", analyses, unpack=tuple)
+    return tm.probe(Classifier().network[2], [(features, labels, factors)], "output", analyses, unpack=tuple)
+
+
+def report_keys():
+    report = every_analysis()
     (one,) = report.measurements
     keys = {"values": one.values, "details": one.details, "sizes": one.sizes, "columns": report.rows()[0]}
-    return {name: list(found) for name, found in (keys | {"settings": report.settings}).items()}
+    analyzed = tm.analyze(*blobs(), QUICK, progress=False)
+    keys |= {
+        "settings": report.settings,
+        "effects": one.effects,
+        "settings of analyze": analyzed.settings,
+        "data of analyze": analyzed.settings["data"],
+        "layers and splits of analyze": [*analyzed.layers, *analyzed.splits],
+        "columns of compare": tm.compare(analyzed, analyzed).to_dataframe().columns,
+    }
+    return {name: list(found) for name, found in keys.items()}
 
 
 def logged_keys():
@@ -88,6 +118,20 @@ def logged_keys():
         run.test(model, validation, verbose=False)
         found[f"test, {name}"] = sorted(run.callback_metrics)
         found[f"splits, {name}"] = one.report.splits
+    named = callback(loader={"train": loader(), "val": loader(seed=1)}, log_keys="main", repeats=2)
+    found["named loaders, main keys, repeats"] = sorted(fit(named, max_epochs=1).callback_metrics)
+    found["default layers"] = tm.probe(mlp(), loader(), analyses=QUICK).layers
+
+    tracker = tm.Tracker(mlp(), ["hidden"], repeats=2)
+    found["Tracker.measure"] = sorted(tracker.measure(loader(), split="train", prefix="train/"))
+
+    for name, evaluation in {"one set": hf.texts(1), "two sets": {"a": hf.texts(1), "b": hf.texts(2)}}.items():
+        run = hf.trainer(one := hf.callback(), evaluation=evaluation, num_train_epochs=1)
+        run.train()
+        logged = {key for entry in run.state.log_history for key in entry}
+        found[f"Hugging Face log history, {name}"] = sorted(key for key in logged if hf.LAYER in key)
+        found[f"Hugging Face evaluate, {name}"] = sorted(key for key in run.evaluate() if hf.LAYER in key)
+        found[f"Hugging Face splits, {name}"] = one.report.splits
     return found
 
 
@@ -105,6 +149,22 @@ def glue_values():
         metric = tm.ManifoldMetric({"glue": options}, **limits)
         metric.update(*data)
         found[name] = {key: float(value) for key, value in metric.compute().items()}
+        # The jackknife jumps when rounding moves a point into a support, so `seeded_values` holds it.
+        del found[name]["glue/capacity_uncertainty"]
+    return found
+
+
+def seeded_values():
+    """Of every analysis, and of the other ways in. Fits and counts amplify rounding, so these are held less tightly."""
+    found = {"every analysis": every_analysis().measurements[0].values}
+    features, labels = first_digits(20)
+    plain, stretched = (tm.analyze(points, labels, progress=False) for points in (features, features.square()))
+    found["analyze"] = plain.measurements[0].values
+    difference = vars(tm.compare(plain, stretched)["features"])
+    found["compare"] = {name: value for name, value in difference.items() if not isinstance(value, tuple)}
+    found["Tracker"] = tm.Tracker(torch.nn.ReLU(), "output", QUICK, repeats=2, samples_per_class=12).measure(
+        [(features, labels)]
+    )
     return found
 
 
@@ -112,11 +172,22 @@ def checkpointed_callback():
     return callback(["first", "hidden"], baseline=True, samples_per_class=20, pooling={"first": "mean"})
 
 
+def stored_states():
+    """What the Tracker and the Hugging Face callback put into users' checkpoints."""
+    tracker = tm.Tracker(mlp(), ["hidden"], QUICK)
+    tracker.measure(loader(), epoch=0, metrics={"accuracy": 0.5})
+    run = hf.trainer(hf.callback(samples_per_class=12), num_train_epochs=1)
+    run.train()
+    ours = {key: state for key, state in run.state.stateful_callbacks.items() if key.startswith("Manifold")}
+    return {"Tracker": tracker.state_dict(), "Hugging Face": ours}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {one.__name__: one() for one in (names, flags, report_keys, logged_keys, glue_values)}
-    lines = [
-        f"{json.dumps(f'{part} {name}')}: {json.dumps(entry)}" for part in parts for name, entry in parts[part].items()
-    ]
-    Path(f"{sys.argv[1]}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    fit(checkpointed_callback()).save_checkpoint(f"{sys.argv[1]}.ckpt")
+    target = Path(sys.argv[1]).absolute()
+    os.chdir(tempfile.mkdtemp())
+    parts = (names, flags, report_keys, logged_keys, glue_values, seeded_values, stored_states)
+    entries = {f"{part.__name__} {name}": entry for part in parts for name, entry in part().items()}
+    lines = [f"{json.dumps(key)}: {json.dumps(entry)}" for key, entry in entries.items()]
+    Path(f"{target}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    fit(checkpointed_callback()).save_checkpoint(f"{target}.ckpt")

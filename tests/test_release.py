@@ -1,21 +1,27 @@
 """A program or a checkpoint from a release keeps working. Things may be added, and nothing may go or change."""
 
 import json
+from pathlib import Path
 
 import pytest
 import torch
 
+import torchmanifold as tm
+from tests import huggingface_support as hf
 from tests import release
-from tests.support import ROOT, fit
+from tests.support import QUICK, ROOT, fit, loader, mlp
 
-PINNED = json.loads((ROOT / "tests/formats/release_0.1.0.json").read_text())
-CHECKPOINT = ROOT / "tests/formats/release_0.1.0.ckpt"
+RELEASES = ["0.1.0", "6bb0ec3"]
+PINS = [json.loads((ROOT / f"tests/formats/release_{name}.json").read_text()) for name in RELEASES]
 OPEN_ENDED = ("VAR_POSITIONAL", "VAR_KEYWORD")
 pytestmark = pytest.mark.filterwarnings("ignore::torchmanifold.ManifoldWarning")
 
 
 def pinned(part):
-    return {key.removeprefix(f"{part} "): entry for key, entry in PINNED.items() if key.startswith(f"{part} ")}
+    """The name and the entry of everything that any release promised in that part."""
+    entries = [(key, entry) for pin in PINS for key, entry in pin.items() if key.startswith(f"{part} ")]
+    assert entries
+    return [(key.removeprefix(f"{part} "), entry) for key, entry in entries]
 
 
 def breaks(old, new):
@@ -36,7 +42,7 @@ def test_a_changed_signature_is_noticed():
 
 def test_names_signatures_and_fields():
     now = release.names()
-    for name, old in pinned("names").items():
+    for name, old in pinned("names"):
         new = now[name]
         assert old.get("value") == new.get("value"), name
         assert not breaks(old.get("call", []), new.get("call", [])), name
@@ -47,7 +53,7 @@ def test_names_signatures_and_fields():
 
 def test_flags_and_their_defaults():
     now = release.flags()
-    for command, old in pinned("flags").items():
+    for command, old in pinned("flags"):
         assert set(old["flags"]) <= set(now[command]["flags"])
         assert {name: now[command]["defaults"][name] for name in old["defaults"]} == old["defaults"]
 
@@ -55,21 +61,56 @@ def test_flags_and_their_defaults():
 @pytest.mark.parametrize("part", ["report_keys", "logged_keys"])
 def test_keys(part):
     now = getattr(release, part)()
-    for name, old in pinned(part).items():
+    for name, old in pinned(part):
         assert set(old) <= set(now[name]), name
 
 
 def test_seeded_glue_values():
     now = release.glue_values()
-    for name, old in pinned("glue_values").items():
+    for name, old in pinned("glue_values"):
         assert old["glue/separable_fraction"] == 1
         assert {key: now[name][key] for key in old} == pytest.approx(old, rel=1e-6), name
 
 
-def test_a_released_checkpoint_resumes():
-    one = release.checkpointed_callback()
-    stored = json.loads(torch.load(CHECKPOINT, weights_only=True)["callbacks"][one.state_key]["report"])
-    fit(one, ckpt_path=CHECKPOINT, max_epochs=3)
+def test_seeded_values_of_every_analysis_and_way_in():
+    now = release.seeded_values()
+    for name, old in pinned("seeded_values"):
+        for key, value in old.items():
+            # A mode or a quantile of many fits moves when rounding lets one more fit pass a filter.
+            tolerance = 0.02 if "fci/" in key else 1e-3
+            close = pytest.approx(value, rel=tolerance, abs=1e-6, nan_ok=True) if isinstance(value, float) else value
+            assert now[name][key] == close, f"{name}: {key}"
+
+
+def test_a_released_tracker_state_continues():
+    state = dict(pinned("stored_states"))["Tracker"]
+    tracker = tm.Tracker(mlp(), ["hidden"], QUICK)
+    tracker.load_state_dict(state)
+    tracker.measure(loader(), epoch=1)
+    assert [one.epoch for one in tracker.report.measurements] == [0, 1]
+    assert tracker.report.measurements[0].values == json.loads(state["report"])["measurements"][0]["values"]
+    assert tracker.report.metrics[0]["values"] == {"accuracy": 0.5}
+
+
+def test_a_released_hugging_face_state_continues():
+    (stored,) = (states := dict(pinned("stored_states"))["Hugging Face"]).values()
+    hf.trainer(num_train_epochs=1, save_strategy="epoch").train()
+    path = Path("run/checkpoint-3/trainer_state.json")
+    trainer_state = json.loads(path.read_text())
+    trainer_state["stateful_callbacks"] |= states
+    path.write_text(json.dumps(trainer_state))
+
+    one = hf.callback(samples_per_class=12)
+    hf.trainer(one).train(resume_from_checkpoint=str(path.parent))
+    assert [measurement.epoch for measurement in one.report.measurements] == [0, 1]
+    assert one.report.measurements[0].values == json.loads(stored["report"])["measurements"][0]["values"]
+
+
+@pytest.mark.parametrize("name", RELEASES)
+def test_a_released_checkpoint_resumes(name):
+    one, checkpoint = release.checkpointed_callback(), ROOT / f"tests/formats/release_{name}.ckpt"
+    stored = json.loads(torch.load(checkpoint, weights_only=True)["callbacks"][one.state_key]["report"])
+    fit(one, ckpt_path=checkpoint, max_epochs=3)
     assert [epoch for epoch, _ in one.report.history("glue/capacity", "hidden")] == [-1, 0, 1, 2]
     for old, new in zip(stored["measurements"], one.report.measurements, strict=False):
         assert (old["layer"], old["step"], old["values"], old["sizes"]) == (new.layer, new.step, new.values, new.sizes)
