@@ -17,7 +17,7 @@ import torch
 from common import name_of, parser_for, print_row, real_features, seconds
 
 from torchmanifold import functional as F
-from torchmanifold.functional import _glue, _uncertainty
+from torchmanifold.functional._capacity.glue import _glue, _jackknife
 from torchmanifold.solvers import _active_set, _separability
 
 SHAPES = [(10, 50, 10), (10, 50, 128), (10, 50, 1568), (50, 30, 2000), (50, 50, 128)]
@@ -55,7 +55,7 @@ def no_error_bar():
         *inputs, weights, losses, evidence = arguments[:-5]
         solve(*inputs, weights, losses[:0], evidence, *arguments[-5:])
 
-    nothing = _uncertainty.Uncertainty(0.0, 0.0, np.empty(0), np.empty(0))
+    nothing = _jackknife.Uncertainty(0.0, 0.0, np.empty(0), np.empty(0))
     replacements = [
         (_active_set, "solve_problems", solve_without_losses),
         (_separability, "_decisive_candidates", lambda *_: True),

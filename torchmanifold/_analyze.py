@@ -17,7 +17,7 @@ from torchmanifold._errors import ManifoldWarning, OptionError, check_switch, in
 from torchmanifold._labels import find_classes
 from torchmanifold._tensors import chunks
 from torchmanifold.analyses import ANALYSES, DEFAULT_ANALYSES, Analyses
-from torchmanifold.readers import Recording, Request, explaining_memory, read_recording, waiting, without_allocator
+from torchmanifold.readers import ReadOptions, Recording, explaining_memory, read_recording, waiting, without_allocator
 from torchmanifold.report import Report
 from torchmanifold.tracker import Tracker
 
@@ -78,7 +78,7 @@ def analyze(
     check_switch("per_step", per_step)
     if per_step and pooling not in ("mean", "steps"):
         raise OptionError(f"`per_step=True` analyses each step, so it does not go with `pooling={pooling!r}`.")
-    request = Request(
+    request = ReadOptions(
         features=features,
         labels=labels,
         latents=latents,
@@ -131,7 +131,7 @@ def _noting() -> Iterator[list[str]]:
             warnings.warn(one.message, stacklevel=4)
 
 
-def _tracker(analyses: Analyses | None, request: Request, options: dict[str, Any]) -> Tracker:
+def _tracker(analyses: Analyses | None, request: ReadOptions, options: dict[str, Any]) -> Tracker:
     """Of a model whose one layer hands its input on."""
     model = nn.Sequential(OrderedDict({_LAYER: nn.Identity()}))
     pooling = "steps" if request.pooling == "steps" else "flatten"

@@ -7,11 +7,28 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from numbers import Integral, Real
+
+
+@dataclass(frozen=True)
+class Note:
+    """Something that the user should know before trusting a value. Code reads its fields, never its words."""
+
+    message: str
+    """Whole sentences that give the cause and the fix. They are kept in the report, and raised as a warning."""
+    mark: str | None = None
+    """A short phrase, such as "unequal classes", that tables and plots show beside the values concerned."""
+    is_about_labels: bool = False
+    """If so, its mark goes only on the analyses that use labels."""
+    is_routine: bool = False
+    """If so, healthy layers get it too, and a run keeps it in the report without raising a warning."""
 
 
 class ManifoldWarning(UserWarning):
     """A result is missing, or needs care to read."""
+
+    _note: Note | None = None
 
 
 class OptionError(ValueError):
@@ -42,8 +59,17 @@ def in_users_words(message: str) -> str:
     return _TRANSLATION.get()(message)
 
 
-def warn(message: str) -> None:
-    warnings.warn(in_users_words(message), ManifoldWarning, stacklevel=3)
+def warn(note: Note | str) -> None:
+    """Raise a `ManifoldWarning`, in the words of the interface in use."""
+    warning = ManifoldWarning(in_users_words(note if isinstance(note, str) else note.message))
+    warning._note = None if isinstance(note, str) else note
+    warnings.warn(warning, stacklevel=3)
+
+
+def notes_in(caught: Iterable[warnings.WarningMessage]) -> list[Note]:
+    """The notes behind our own warnings, among those that `warnings.catch_warnings` recorded."""
+    ours = [one.message for one in caught if isinstance(one.message, ManifoldWarning)]
+    return [warning._note or Note(str(warning)) for warning in ours]
 
 
 def describe(error: BaseException) -> str:

@@ -1,4 +1,8 @@
-"""Labels and latents, from the forms that users have them in."""
+"""The one place where labels and latents are read, whatever form users have them in.
+
+Labels may be integers, strings, dates or round fractions such as 22.5, in a tensor, an array, a list or a column, or
+they may be one-hot rows. All come out as one NumPy vector.
+"""
 
 import math
 from contextlib import suppress
@@ -18,17 +22,20 @@ _MISSING_AS_TEXT = ("nan", "<NA>")  # what `astype(str)` makes of a missing valu
 
 
 def as_labels(labels: Array, name: str = "labels") -> np.ndarray:
-    """The labels of a whole data set as a vector of integers, of floats such as 22.5, or of strings."""
-    vector = _complete_vector(labels, name)
+    """The labels of a whole data set as a vector of integers, of floats such as 22.5, or of strings.
+
+    One-hot rows become class numbers. Labels that are nearly all different fractions are refused as measurements.
+    """
+    array = as_label_array(labels)
+    is_one_row = array.ndim == 2 and len(array) == 1  # as MATLAB stores a vector
+    vector = _complete_vector(array if is_one_row else from_one_hot(array), name)
     if _are_distinct_fractions(vector):
         raise _continuous(vector, name)
     return vector
 
 
-def read_labels(labels: Array | None) -> np.ndarray | None:
-    """The labels of one batch, also from one-hot rows. In a batch, every label may well be another class."""
-    if labels is None:
-        return None
+def as_batch_labels(labels: Array) -> np.ndarray:
+    """`as_labels` for one batch, in which every label may well be of another class."""
     vector = _complete_vector(from_one_hot(labels), "labels")
     is_doubtful = len(vector) >= _SMALL_BATCH and _are_distinct_fractions(vector)
     if is_doubtful and (len(vector) > _LARGE_BATCH or not _look_chosen(vector)):
@@ -37,6 +44,7 @@ def read_labels(labels: Array | None) -> np.ndarray | None:
 
 
 def read_latents(latents: Array | None) -> np.ndarray | None:
+    """Latents as an `(n, d)` float64 matrix. A vector is one latent."""
     if latents is None:
         return None
     values = as_tensor(latents, "latents").cpu().double()
@@ -62,20 +70,24 @@ def find_classes(names: list[Any], labels: np.ndarray) -> list[Any]:
 
 def from_one_hot(labels: Any) -> Any:
     """The class numbers if `labels` are one-hot rows, and else `labels`."""
-    array = _as_array(labels)
+    array = as_label_array(labels)
     if array.ndim != 2 or array.shape[1] < 2 or np.ma.is_masked(array):
         return labels
     try:
         table = with_gaps(array, "labels")
     except ValueError:
         return labels
-    is_one_hot = ((table == 0) | (table == 1)).all() and (table.sum(axis=1) == 1).all()
-    return table.argmax(axis=1) if is_one_hot else labels
+    return table.argmax(axis=1) if is_one_hot(table) else labels
+
+
+def is_one_hot(array: np.ndarray) -> bool:
+    """Whether its second axis holds a single 1 among zeros, for every row or pixel."""
+    return bool(((array == 0) | (array == 1)).all() and (array.sum(axis=1) == 1).all())
 
 
 def split_missing(labels: Any, name: str = "labels") -> tuple[np.ndarray, np.ndarray]:
     """The labels that are there, as a vector, and for each point whether its label is missing."""
-    array = _as_array(labels)
+    array = as_label_array(labels)
     if array.ndim == 2 and 1 in array.shape:  # a column, or MATLAB's row
         array = array.reshape(-1)
     if array.ndim != 1:
@@ -108,7 +120,8 @@ def _complete_vector(labels: Any, name: str) -> np.ndarray:
     return vector
 
 
-def _as_array(labels: Any) -> np.ndarray:
+def as_label_array(labels: Any) -> np.ndarray:
+    """Labels in any container as a NumPy array of the same shape, with nothing checked yet."""
     if isinstance(labels, Tensor):
         labels = labels.detach().cpu()
         is_narrow_float = labels.is_floating_point() and labels.element_size() < 4

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmanifold._errors import check_count, warn
-from torchmanifold._labels import as_labels
+from torchmanifold._labels import as_batch_labels
 from torchmanifold._tensors import Array, Random, check_same_length, to_double
 from torchmanifold.functional import (
     Manifolds,
@@ -17,7 +17,13 @@ from torchmanifold.functional import (
     is_pairwise,
     preprocess,
 )
-from torchmanifold.solvers import Points, Problems, check_solver, project_verified, project_with_free_intercept
+from torchmanifold.solvers import (
+    ConeProblems,
+    SharedPoints,
+    check_solver,
+    project_verified,
+    project_with_free_intercept,
+)
 
 
 class CapacityLoss(nn.Module):
@@ -66,7 +72,7 @@ class CapacityLoss(nn.Module):
         """
         if features.ndim < 2 or features.numel() == 0:
             raise ValueError(f"Expected non-empty `features` of shape (n, N), got {tuple(features.shape)}.")
-        points, vector = to_double(features.flatten(1)), as_labels(labels)
+        points, vector = to_double(features.flatten(1)), as_batch_labels(labels)
         check_same_length(points, vector, "labels")
         classes, class_of = np.unique(vector, return_inverse=True)
         manifolds = Manifolds(points, torch.from_numpy(class_of).to(points.device), tuple(classes.tolist()))
@@ -107,9 +113,9 @@ class CapacityLoss(nn.Module):
         x = preprocess(manifolds.points, self.center, bool(self.bias))
         signs = draw_dichotomies(dichotomies, n_classes, self.n_draws, random).flatten(0, 1)[:, manifolds.class_of]
         targets = random.normal(len(signs), x.shape[1])
-        points = Points(x.detach())
+        points = SharedPoints(x.detach())
         overlaps = points.overlaps(targets.cpu().numpy())
-        problems = Problems(points, signs.cpu().numpy(), np.arange(len(signs)), overlaps)
+        problems = ConeProblems(points, signs.cpu().numpy(), np.arange(len(signs)), overlaps)
         if self.bias == "free":
             solution = project_with_free_intercept(problems, self.solver)
         else:

@@ -10,15 +10,15 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from torchmanifold._errors import WarnOnce, speaking
-from torchmanifold._labels import as_labels, read_labels, read_latents
+from torchmanifold._labels import as_batch_labels, as_labels, read_latents
 from torchmanifold._tensors import Array, as_tensor, check_same_length
 from torchmanifold.analyses import Analyses, evaluate, failed, main_measures, make_plan
 from torchmanifold.sampling import (
     Gather,
-    Identities,
     LayerSamples,
-    Limits,
+    PointIdentities,
     Sample,
+    SampleOptions,
     alone,
     gather_over,
     gather_with,
@@ -75,7 +75,7 @@ class ManifoldMetric(Metric):
     ) -> None:
         super().__init__(**kwargs)
         self._plan = make_plan(analyses)
-        self._limits = Limits(
+        self._limits = SampleOptions(
             samples_per_class,
             max_classes,
             max_features,
@@ -112,7 +112,8 @@ class ManifoldMetric(Metric):
         values = as_tensor(features, "features")
         if values.ndim < 2 or 0 in values.shape[1:]:
             raise ValueError(f"Expected `features` of shape (n, N), one row per point, got {tuple(values.shape)}.")
-        batch = Identities(self._ids(len(values), indices), read_labels(labels), read_latents(latents))
+        vector = None if labels is None else as_batch_labels(labels)
+        batch = PointIdentities(self._ids(len(values), indices), vector, read_latents(latents))
         for name, other in {"labels": batch.labels, "latents": batch.latents, "indices": batch.ids}.items():
             if other is not None:
                 check_same_length(values, other, name)

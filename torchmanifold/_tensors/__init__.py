@@ -6,8 +6,8 @@ All mathematics runs in float64, which autocast, TF32 and the default dtype leav
 from torchmanifold._tensors._input import (
     MAX_POINTS,
     Array,
-    Cloud,
-    as_cloud,
+    FeatureMatrix,
+    as_feature_matrix,
     as_matrix,
     as_tensor,
     check_same_length,
@@ -28,30 +28,3 @@ from torchmanifold._tensors._linear import (
 )
 from torchmanifold._tensors._random import Random, scramble
 from torchmanifold._tensors._threads import in_threads, one_blas_thread, side_by_side
-
-__all__ = [
-    "BLOCK_ELEMENTS",
-    "CHUNK_ELEMENTS",
-    "MAX_POINTS",
-    "ROUNDING",
-    "Array",
-    "Cloud",
-    "Random",
-    "as_cloud",
-    "as_matrix",
-    "as_tensor",
-    "check_same_length",
-    "check_size",
-    "chunks",
-    "gram_matrix",
-    "in_threads",
-    "inner_products",
-    "one_blas_thread",
-    "principal_directions",
-    "scramble",
-    "side_by_side",
-    "span_coordinates",
-    "standardize",
-    "submatrices",
-    "to_double",
-]

@@ -14,7 +14,7 @@ from torchmanifold._tensors._linear import BLOCK_ELEMENTS, gram_matrix, standard
 from torchmanifold._tensors._threads import in_threads
 
 
-class Cloud:
+class FeatureMatrix:
     """A layer's points, checked once, with what several analyses need computed once. Never change these in place."""
 
     def __init__(self, points: Tensor) -> None:
@@ -33,14 +33,14 @@ class Cloud:
         return gram_matrix(self.standard)
 
 
-Array: TypeAlias = Tensor | np.ndarray | Sequence[Any] | Cloud
+Array: TypeAlias = Tensor | np.ndarray | Sequence[Any] | FeatureMatrix
 
 MAX_POINTS = 20_000
 
 
 def as_tensor(values: Array, name: str) -> Tensor:
     """`values` as a real tensor without gradient, on its own device."""
-    if isinstance(values, Cloud):
+    if isinstance(values, FeatureMatrix):
         return values.points
     if not isinstance(values, Tensor):
         array = to_numpy(values, name)
@@ -59,7 +59,7 @@ def to_double(values: Tensor) -> Tensor:
 
 def as_matrix(values: Array, name: str) -> Tensor:
     """`values` as a finite, non-empty float64 matrix. It may share memory with `values`."""
-    if isinstance(values, Cloud):
+    if isinstance(values, FeatureMatrix):
         return values.points
     matrix = as_tensor(values, name)
     if matrix.numel() == 0:
@@ -98,8 +98,8 @@ def _to_double_and_check(matrix: Tensor) -> tuple[Tensor, bool]:
     return torch.from_numpy(doubled), all(verdicts)
 
 
-def as_cloud(values: Array, name: str) -> Cloud:
-    return values if isinstance(values, Cloud) else Cloud(as_matrix(values, name))
+def as_feature_matrix(values: Array, name: str) -> FeatureMatrix:
+    return values if isinstance(values, FeatureMatrix) else FeatureMatrix(as_matrix(values, name))
 
 
 def check_same_length(features: Tensor, other: Tensor | np.ndarray, name: str) -> None:

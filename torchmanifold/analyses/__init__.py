@@ -2,21 +2,6 @@
 
 from torchmanifold.analyses._entry import Analysis, Curve, Measure
 from torchmanifold.analyses._evaluate import Outcome, evaluate, failed
-from torchmanifold.analyses._plan import Analyses, Plan, make_plan
+from torchmanifold.analyses._measurement import Measurement
+from torchmanifold.analyses._plan import Analyses, AnalysisPlan, make_plan
 from torchmanifold.analyses._table import ANALYSES, DEFAULT_ANALYSES, main_measures, measure_of
-
-__all__ = [
-    "ANALYSES",
-    "DEFAULT_ANALYSES",
-    "Analyses",
-    "Analysis",
-    "Curve",
-    "Measure",
-    "Outcome",
-    "Plan",
-    "evaluate",
-    "failed",
-    "main_measures",
-    "make_plan",
-    "measure_of",
-]

@@ -6,7 +6,7 @@ from typing import Any
 from torchmanifold import functional as F
 from torchmanifold.analyses._capacity_effects import paired_deviation, sketch_effects
 from torchmanifold.analyses._capacity_picture import picture
-from torchmanifold.analyses._entry import Analysis, Curve, Data, Measure, Takes
+from torchmanifold.analyses._entry import Analysis, AnalysisInput, Curve, Measure, Takes
 
 _BY_DICHOTOMY = (
     "dichotomies",
@@ -20,7 +20,7 @@ _BY_DICHOTOMY = (
 _MAX_STORED_SIGNS = 10_000  # details are stored for every layer and epoch
 
 
-def _finish_glue(result: Mapping[str, Any], data: Data) -> dict[str, Any]:
+def _finish_glue(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
     # These two readings are about the layer, not about its sketch.
     widening = data.layer_width / data.width
     fields = {

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from scipy.linalg import eigh
 
-from torchmanifold._tensors import Cloud, one_blas_thread
+from torchmanifold._tensors import FeatureMatrix, one_blas_thread
 
 _MAX_CLASSES = 10
 _MAX_POINTS = 200
 _ANCHOR_SHARE = 0.25  # of the points of a class that is too large to show whole
 
 
-def picture(cloud: Cloud, labels: np.ndarray, anchor_weight: np.ndarray) -> dict[str, Any]:
+def picture(cloud: FeatureMatrix, labels: np.ndarray, anchor_weight: np.ndarray) -> dict[str, Any]:
     """Coordinates are in units of the layer's root mean square norm."""
     class_of = np.unique(labels, return_inverse=True)[1]
     classes = _evenly(np.arange(class_of.max() + 1), _MAX_CLASSES)

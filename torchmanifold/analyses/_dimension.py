@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchmanifold import functional as F
-from torchmanifold.analyses._entry import Analysis, Curve, Data, Measure, Takes
+from torchmanifold.analyses._entry import Analysis, AnalysisInput, Curve, Measure, Takes
 
 
-def _count_all_duplicates(result: Mapping[str, Any], data: Data) -> dict[str, Any]:
+def _count_all_duplicates(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
     return {"n_duplicates": result["n_duplicates"] + data.n_duplicates}
 
 
-def _finish_local_fci(result: Mapping[str, Any], data: Data) -> dict[str, Any]:
+def _finish_local_fci(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
     marks = [] if result["second_peak"] is None else ["two peaks"]
     return {**_count_all_duplicates(result, data), "marks": marks}
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchmanifold._tensors import Cloud
+from torchmanifold._tensors import FeatureMatrix
 
 
 class Takes(Enum):
@@ -22,10 +22,10 @@ class Takes(Enum):
 
 
 @dataclass(frozen=True)
-class Data:
+class AnalysisInput:
     """One layer's sample, ready to analyse."""
 
-    cloud: Cloud
+    cloud: FeatureMatrix
     labels: np.ndarray | None
     latents: np.ndarray | None
     groups: np.ndarray | None
@@ -43,7 +43,7 @@ class Data:
 
 
 FROM_SAMPLE = ("groups", "steps")
-"""Fields of `Data` that a function gets if it has a keyword of that name. They are not options."""
+"""Fields of `AnalysisInput` that a function gets if it has a keyword of that name. They are not options."""
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,9 @@ class Analysis:
     details: tuple[str, ...] = ()
     """The array fields, which are kept for plots."""
     curves: tuple[Curve, ...] = ()
-    check: Callable[[Data, Mapping[str, Any]], None] | None = None
+    check: Callable[[AnalysisInput, Mapping[str, Any]], None] | None = None
     """Raises if these options make no sense on this sample."""
-    finish: Callable[[Mapping[str, Any], Data], Mapping[str, Any]] | None = None
+    finish: Callable[[Mapping[str, Any], AnalysisInput], Mapping[str, Any]] | None = None
     """From the result's fields to further or corrected ones. Under `"marks"` it may list short phrases that are
     shown wherever the values are."""
     quiet_marks: tuple[str, ...] = ()

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchmanifold._errors import ManifoldWarning, TooLargeError, cause_of, describe, in_users_words
-from torchmanifold._tensors import Cloud, Random
-from torchmanifold.analyses._entry import FROM_SAMPLE, Analysis, Data, Takes
-from torchmanifold.analyses._plan import Plan, Request
-from torchmanifold.sampling import LayerSamples, Table, as_table
+from torchmanifold._tensors import FeatureMatrix, Random
+from torchmanifold.analyses._entry import FROM_SAMPLE, Analysis, AnalysisInput, Takes
+from torchmanifold.analyses._plan import AnalysisPlan, AnalysisRequest
+from torchmanifold.sampling import LayerSamples, SampleArrays, as_arrays
 
 _SHUFFLED = "_shuffled"
 _NO_LABELS = (
@@ -41,17 +41,17 @@ class Outcome:
     by_step: dict[str, list[float]] = field(default_factory=dict)
 
 
-def evaluate(samples: LayerSamples, plan: Plan, device: torch.device, refuse: bool = False) -> Outcome:
+def evaluate(samples: LayerSamples, plan: AnalysisPlan, device: torch.device, refuse: bool = False) -> Outcome:
     """With `refuse`, a sample beyond a size limit is an error."""
     seed = samples.whole.limits.seed
-    table = as_table(samples.whole, samples.has_own_labels)
+    table = as_arrays(samples.whole, samples.has_own_labels)
     if not samples.is_timed:
         table.steps = None
     outcome = _evaluate_table(table, plan, device, seed, refuse)
 
     steps = sorted(samples.by_step)
     at_steps = [
-        _evaluate_table(as_table(samples.by_step[step], samples.has_own_labels), plan, device, seed, refuse)
+        _evaluate_table(as_arrays(samples.by_step[step], samples.has_own_labels), plan, device, seed, refuse)
         for step in steps
     ]
     if steps:
@@ -60,7 +60,7 @@ def evaluate(samples: LayerSamples, plan: Plan, device: torch.device, refuse: bo
     return outcome
 
 
-def failed(plan: Plan, cause: str) -> Outcome:
+def failed(plan: AnalysisPlan, cause: str) -> Outcome:
     """The outcome of a layer that could not be sampled."""
     outcome = Outcome(notes=[in_users_words(f"All values are NaN. {cause}")])
     for request in plan.requests:
@@ -91,7 +91,7 @@ def _add_steps(outcome: Outcome, steps: list[int], at_steps: list[Outcome]) -> N
     outcome.by_step["n_points"] = [one.sizes.get("n_points", 0) for one in at_steps]
 
 
-def _evaluate_table(table: Table, plan: Plan, device: torch.device, seed: int, refuse: bool) -> Outcome:
+def _evaluate_table(table: SampleArrays, plan: AnalysisPlan, device: torch.device, seed: int, refuse: bool) -> Outcome:
     outcome = failed(plan, table.problem) if table.problem else Outcome()
     outcome.sizes, outcome.sample_id, outcome.notes = table.sizes, table.sample_id, table.notes + outcome.notes
     if table.problem:
@@ -99,7 +99,9 @@ def _evaluate_table(table: Table, plan: Plan, device: torch.device, seed: int, r
     # MPS has no float64.
     features = torch.from_numpy(table.features).to("cpu" if device.type == "mps" else device)
     width = table.sizes["n_features"]
-    data = Data(Cloud(features), table.labels, table.latents, table.examples, table.steps, width, table.n_duplicates)
+    data = AnalysisInput(
+        FeatureMatrix(features), table.labels, table.latents, table.examples, table.steps, width, table.n_duplicates
+    )
 
     # A layer that no analysis can read gets one note, not one for each analysis.
     failures: dict[str, list[str]] = {}
@@ -123,7 +125,7 @@ def _evaluate_table(table: Table, plan: Plan, device: torch.device, seed: int, r
     return outcome
 
 
-def _suffixes(request: Request) -> list[str]:
+def _suffixes(request: AnalysisRequest) -> list[str]:
     return ["", _SHUFFLED] if request.shuffle_control else [""]
 
 
@@ -131,13 +133,13 @@ def _unknown(analysis: Analysis, suffix: str) -> dict[str, float]:
     return {f"{analysis.name}/{measure.name}{suffix}": math.nan for measure in analysis.measures}
 
 
-def _shuffled(data: Data, seed: int) -> Data:
+def _shuffled(data: AnalysisInput, seed: int) -> AnalysisInput:
     points = data.cloud.points
     order = Random(seed, points.device, "shuffle control").permutation(len(points))
-    return replace(data, cloud=Cloud(points[order]))
+    return replace(data, cloud=FeatureMatrix(points[order]))
 
 
-def _targets(analysis: Analysis, data: Data) -> np.ndarray | None:
+def _targets(analysis: Analysis, data: AnalysisInput) -> np.ndarray | None:
     if analysis.takes in (Takes.LABELS, Takes.OPTIONAL_LABELS):
         return data.labels
     if analysis.takes is Takes.LATENTS_OR_LABELS and data.latents is None and data.labels is not None:
@@ -145,11 +147,11 @@ def _targets(analysis: Analysis, data: Data) -> np.ndarray | None:
     return data.latents
 
 
-def _is_missing_its_targets(analysis: Analysis, data: Data) -> bool:
+def _is_missing_its_targets(analysis: Analysis, data: AnalysisInput) -> bool:
     return analysis.takes not in (Takes.NOTHING, Takes.OPTIONAL_LABELS) and _targets(analysis, data) is None
 
 
-def _run(request: Request, data: Data, seed: int) -> dict[str, Any]:
+def _run(request: AnalysisRequest, data: AnalysisInput, seed: int) -> dict[str, Any]:
     """The fields of the analysis's result."""
     analysis = request.analysis
     if _is_missing_its_targets(analysis, data):
@@ -165,7 +167,7 @@ def _run(request: Request, data: Data, seed: int) -> dict[str, Any]:
     return {**result, **analysis.finish(result, data)} if analysis.finish else dict(result)
 
 
-def _record(outcome: Outcome, request: Request, suffix: str, data: Data, seed: int) -> None:
+def _record(outcome: Outcome, request: AnalysisRequest, suffix: str, data: AnalysisInput, seed: int) -> None:
     analysis, name = request.analysis, request.analysis.name
     if analysis.is_users:
         outcome.values.update({f"{name}/{key}": value for key, value in _run(request, data, seed).items()})

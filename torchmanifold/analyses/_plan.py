@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchmanifold._errors import OptionError, check_count, closest
-from torchmanifold._tensors import Cloud
+from torchmanifold._tensors import FeatureMatrix
 from torchmanifold.analyses._entry import FROM_SAMPLE, Analysis, Measure, Takes
 from torchmanifold.analyses._table import ANALYSES, DEFAULT_ANALYSES
 
@@ -34,15 +34,15 @@ _RESERVED = (
 
 
 @dataclass(frozen=True)
-class Request:
+class AnalysisRequest:
     analysis: Analysis
     options: Mapping[str, Any] = field(default_factory=dict)
     shuffle_control: bool = False
 
 
 @dataclass(frozen=True)
-class Plan:
-    requests: tuple[Request, ...]
+class AnalysisPlan:
+    requests: tuple[AnalysisRequest, ...]
     is_default: bool
     """The user named no analysis, so those that lack their labels are left out instead of being NaN."""
 
@@ -54,7 +54,7 @@ class Plan:
         return settings
 
 
-def make_plan(analyses: Analyses | None) -> Plan:
+def make_plan(analyses: Analyses | None) -> AnalysisPlan:
     """Check the names and options."""
     by_name = _as_mapping(DEFAULT_ANALYSES if analyses is None else analyses)
     if not by_name:
@@ -63,7 +63,7 @@ def make_plan(analyses: Analyses | None) -> Plan:
         _users_request(name, given) if callable(given) else _built_in_request(name, given)
         for name, given in by_name.items()
     ]
-    return Plan(tuple(requests), is_default=analyses is None)
+    return AnalysisPlan(tuple(requests), is_default=analyses is None)
 
 
 def _as_mapping(analyses: Analyses) -> Mapping[str, Any]:
@@ -79,16 +79,16 @@ def _as_mapping(analyses: Analyses) -> Mapping[str, Any]:
     return {name: item if callable(item) else None for name, item in zip(names, items, strict=True)}
 
 
-def _users_request(name: str, function: Callable[..., Any]) -> Request:
+def _users_request(name: str, function: Callable[..., Any]) -> AnalysisRequest:
     if "/" in name:
         raise OptionError(f"{name!r} holds a '/', which separates the parts of a key. Give your function another name.")
     if name in _RESERVED:
         raise OptionError(f"{name!r} is built in. Give your function another name.")
     call = partial(_call_users, function)
-    return Request(Analysis(name, name, call, Takes.OPTIONAL_LABELS, (Measure("value"),), is_users=True))
+    return AnalysisRequest(Analysis(name, name, call, Takes.OPTIONAL_LABELS, (Measure("value"),), is_users=True))
 
 
-def _call_users(function: Callable[..., Any], cloud: Cloud, labels: np.ndarray | None) -> SimpleNamespace:
+def _call_users(function: Callable[..., Any], cloud: FeatureMatrix, labels: np.ndarray | None) -> SimpleNamespace:
     """It gets its own copy of the features, and the labels as integers."""
     if labels is not None and labels.dtype.kind != "i":
         labels = np.unique(labels, return_inverse=True)[1]
@@ -98,7 +98,7 @@ def _call_users(function: Callable[..., Any], cloud: Cloud, labels: np.ndarray |
     return SimpleNamespace(**{str(key): float(value) for key, value in values.items()})
 
 
-def _built_in_request(name: str, given: Any) -> Request:
+def _built_in_request(name: str, given: Any) -> AnalysisRequest:
     if name not in ANALYSES:
         raise OptionError(
             f"Unknown analysis {name!r}; the closest are {closest(name, ANALYSES)}. "
@@ -120,7 +120,7 @@ def _built_in_request(name: str, given: Any) -> Request:
         raise OptionError(f"In the options of {name!r}: {error}") from None
     except ValueError:
         pass
-    return Request(analysis, options, shuffle_control)
+    return AnalysisRequest(analysis, options, shuffle_control)
 
 
 def _check_names_and_switches(analysis: Analysis, options: dict[str, Any]) -> None:

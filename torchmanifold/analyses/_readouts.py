@@ -4,24 +4,24 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchmanifold import functional as F
-from torchmanifold.analyses._entry import Analysis, Curve, Data, Measure, Takes
+from torchmanifold.analyses._entry import Analysis, AnalysisInput, Curve, Measure, Takes
 
 
-def _require_single_features(data: Data, options: Mapping[str, Any]) -> None:
+def _require_single_features(data: AnalysisInput, options: Mapping[str, Any]) -> None:
     if len(options.get("population_sizes", ())) and data.width < data.layer_width:
         raise ValueError("`population_sizes` needs single features, but these were projected. Set `max_features=None`.")
 
 
-def _round_the_picture(result: Mapping[str, Any], data: Data) -> dict[str, Any]:
+def _round_the_picture(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
     """Three decimals are more than a plot shows, and keep reports small."""
     return {name: result[name].round(decimals=3) for name in ("picture_means", "picture_points")}
 
 
-def _mark_projected_units(result: Mapping[str, Any], data: Data) -> dict[str, Any]:
+def _mark_projected_units(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
     return {"marks": ["surrogate of projected features"] if data.width < data.layer_width else []}
 
 
-def _mark_the_signal(result: Mapping[str, Any], data: Data) -> dict[str, Any]:
+def _mark_the_signal(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
     marks = [] if result["averaged"] else ["single responses, with their noise"]
     if result["local"].second_peak is not None:
         marks.append("two peaks")

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchmanifold._errors import OptionError, check_choice
 from torchmanifold.callback import _trainer
-from torchmanifold.callback._handoff import Handoff
 from torchmanifold.callback._namespaces import serve_the_old_namespace
 from torchmanifold.callback._publisher import Publisher
+from torchmanifold.callback._spawn import SpawnReportFile
 from torchmanifold.report import Report
 from torchmanifold.results import add_metrics
-from torchmanifold.tracker import Pass, Schedule, Tracker
+from torchmanifold.tracker import LoaderPass, Schedule, Tracker
 
 _SPLITS = {"fit": "val", "validate": "validate", "test": "test"}
 _UNAVERAGED = (
@@ -84,9 +84,9 @@ class ManifoldCallback(Callback):
         )
         self._schedule = Schedule(self._tracker, every_n_epochs, loader, prefix, log_keys)
         self._state_key = self._schedule.state_key("ManifoldCallback")
-        self._publisher, self._handoff = Publisher(self._tracker, self._schedule, prefix), Handoff()
+        self._publisher, self._handoff = Publisher(self._tracker, self._schedule, prefix), SpawnReportFile()
         self._baseline, self._plots = baseline, plots
-        self._passes: list[Pass] = []
+        self._passes: list[LoaderPass] = []
         self._stage = "fit"
         self._has_trained = self._has_concluded = False
         self._checkpoint_time: tuple[int, int] | None = None
@@ -218,7 +218,7 @@ class ManifoldCallback(Callback):
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if self._stage in ("validate", "test") and _trainer.may_skip_ranks(trainer):
-            if self._tracker.binding is None:
+            if self._tracker.attached is None:
                 self._attach(trainer)
             self._measure_if_due(trainer, in_loop=False)
             self._publish(trainer)
@@ -247,12 +247,12 @@ class ManifoldCallback(Callback):
     def _attach(self, trainer: Trainer) -> None:
         module = trainer.lightning_module
         quiet = partial(_trainer.without_logging, module)
-        binding = self._tracker.attach(module, quiet, distributed=trainer.world_size > 1)
+        attached = self._tracker.attach(module, quiet, distributed=trainer.world_size > 1)
         if self._watches:
             _trainer.require_watchable_step(module, "test_step" if self._stage == "test" else "validation_step")
         if not self._watches or (self._baseline and self._stage == "fit"):
-            binding.require_forward()
-        binding.capture.notes_recipes = self._baseline and self._watches
+            attached.require_forward()
+        attached.capture.notes_recipes = self._baseline and self._watches
 
     def _leave(self, trainer: Trainer) -> None:
         self._tracker.detach()
@@ -265,8 +265,8 @@ class ManifoldCallback(Callback):
         return {f"{split}/{index}" if len(loaders) > 1 else split: one for index, one in enumerate(loaders)}
 
     def _begin(self, loaders: Mapping[str, Any], strict: bool) -> None:
-        assert self._tracker.binding is not None
-        _trainer.require_readable_batches(list(loaders.values()), self._tracker.binding.options.unpack is not None)
+        assert self._tracker.attached is not None
+        _trainer.require_readable_batches(list(loaders.values()), self._tracker.attached.options.unpack is not None)
         self._passes = [self._tracker.begin(loader, split, strict) for split, loader in loaders.items()]
 
     def _drive(self, trainer: Trainer, strict: bool, limit: int | None = None) -> None:
@@ -286,8 +286,8 @@ class ManifoldCallback(Callback):
 
     def _check_the_baselines_call(self, batch: Any, is_before_it: bool) -> None:
         """The baseline must call the model as validation does. It learns how from the sanity check."""
-        binding = self._tracker.binding
-        if binding is not None and not binding.follow_the_watched_call(batch, is_before_it):
+        attached = self._tracker.attached
+        if attached is not None and not attached.follow_the_watched_call(batch, is_before_it):
             self._tracker.warn(_OTHER_INPUTS)
 
     def _measure_if_due(self, trainer: Trainer, in_loop: bool) -> None:

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from torchmanifold._errors import OptionError
 from torchmanifold.callback._namespaces import is_a
-from torchmanifold.tracker import Pass
+from torchmanifold.tracker import LoaderPass
 
 _PATIENCE = 2  # seconds of analysis before a bar appears
 
@@ -106,7 +106,7 @@ def without_logging(module: LightningModule) -> Iterator[None]:
                 vars(one)["log"] = log
 
 
-def drive(trainer: Trainer, one_pass: Pass, limit: int | None, index: int) -> None:
+def drive(trainer: Trainer, one_pass: LoaderPass, limit: int | None, index: int) -> None:
     """Run the model on a loader as validation would, but without `validation_step` and what it logs."""
     module = trainer.lightning_module
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-Quiet: TypeAlias = Callable[[], AbstractContextManager[Any]]
+Silencer: TypeAlias = Callable[[], AbstractContextManager[Any]]
 """Silences what a model reports to its Trainer, during passes that are ours."""
 
 # What a loader is made of, in torch, Lightning, Fabric and accelerate.

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from torchmanifold._errors import describe
-from torchmanifold.capture._layers import Layer
-from torchmanifold.capture._layout import AmbiguousAxisError, NoBatchAxisError, ReorderedError
-from torchmanifold.capture._output import OutputReader
-from torchmanifold.capture._points import candidates_of
-from torchmanifold.capture._pooling import main_tensor
-from torchmanifold.sampling import Candidates, Staged
+from torchmanifold.capture.check._layout import AmbiguousAxisError, NoBatchAxisError, ReorderedError
+from torchmanifold.capture.layers._names import Layer
+from torchmanifold.capture.points._candidates import candidates_of
+from torchmanifold.capture.points._output import OutputReader
+from torchmanifold.capture.points._pooling import main_tensor
+from torchmanifold.sampling import CandidatePoints, StagedPoints
 
-Stage: TypeAlias = Callable[[str, Candidates], list[Staged]]
+Stage: TypeAlias = Callable[[str, CandidatePoints], list[StagedPoints]]
 """Copies those of a layer's points that the samples want."""
 
 _FLATTENED_PADDING = {
@@ -31,14 +31,14 @@ _FLATTENED_INPUT = {
 
 
 @dataclass(eq=False)
-class Captured:
+class CapturedLayer:
     """One layer in one batch."""
 
     layer: Layer
     n_calls: int = 0
     shape: tuple[int, ...] = ()
     is_float: bool = False
-    staged: list[Staged] | None = None
+    staged: list[StagedPoints] | None = None
     error: Exception | None = None
     """Why it could not be read."""
     doubts: dict[str, str] = field(default_factory=dict)
@@ -66,11 +66,11 @@ class OpenBatch:
     def __init__(self, reader: OutputReader, wanted: np.ndarray, stage: Stage) -> None:
         self.reader = reader
         self._wanted, self._stage = wanted, stage
-        self._captured: dict[str, Captured] = {}
+        self._captured: dict[str, CapturedLayer] = {}
 
-    def count_call(self, layer: Layer) -> Captured | None:
+    def count_call(self, layer: Layer) -> CapturedLayer | None:
         """The layer's record, if this call is to be read."""
-        captured = self._captured.setdefault(layer.name, Captured(layer))
+        captured = self._captured.setdefault(layer.name, CapturedLayer(layer))
         captured.n_calls += 1
         if layer.call not in (None, captured.n_calls - 1):
             return None
@@ -79,7 +79,7 @@ class OpenBatch:
 
     def keep_input(self, layer: Layer) -> None:
         """It is read later, when the check has found its axes."""
-        captured = self._captured[layer.name] = Captured(layer, n_calls=1)
+        captured = self._captured[layer.name] = CapturedLayer(layer, n_calls=1)
         self.guarded(captured, lambda: self.read(captured, self.reader.batch.main_input(), wait=True))
 
     def read_deferred(self) -> None:
@@ -87,7 +87,7 @@ class OpenBatch:
             if captured.deferred:
                 self.guarded(captured, captured.deferred)
 
-    def finish(self) -> dict[str, Captured]:
+    def finish(self) -> dict[str, CapturedLayer]:
         self.read_deferred()
         for captured in self._captured.values():
             if self.reader.batch.label_map is not None and captured.n_steps_read == 1 and not captured.error:
@@ -95,7 +95,7 @@ class OpenBatch:
         return self._captured
 
     @staticmethod
-    def guarded(captured: Captured, action: Callable[[], None]) -> None:
+    def guarded(captured: CapturedLayer, action: Callable[[], None]) -> None:
         deferred, captured.deferred = captured.deferred, None
         try:
             with torch.no_grad():
@@ -111,7 +111,7 @@ class OpenBatch:
             else:
                 captured.error = error.with_traceback(None)
 
-    def read(self, captured: Captured, output: Any, wait: bool = False) -> None:
+    def read(self, captured: CapturedLayer, output: Any, wait: bool = False) -> None:
         select = self.reader.reading.select_of(captured.layer)
         values, valid = main_tensor(select(output) if select else output)
         captured.shape, captured.is_float = tuple(values.shape), values.is_floating_point()
@@ -124,7 +124,7 @@ class OpenBatch:
         else:
             self._offer(captured, values, valid, call)
 
-    def _offer(self, captured: Captured, values: Tensor, valid: Tensor | None, call: int) -> None:
+    def _offer(self, captured: CapturedLayer, values: Tensor, valid: Tensor | None, call: int) -> None:
         reader, pooling = self.reader, self.reader.reading.pooling_of(captured.layer)
         output, captured.doubts, captured.advice = reader.arrange(captured.layer, values, valid, call)
         candidates = candidates_of(output, pooling, self._wanted, reader.batch.label_map, reader.input_shape)

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
 from torchmanifold._errors import closest
-from torchmanifold._labels import read_labels
+from torchmanifold._labels import as_batch_labels
 from torchmanifold._tensors import Random
 from torchmanifold.capture import read_batch
 from torchmanifold.cli._models import Model, first_layer, import_object, require_vision
@@ -152,7 +152,7 @@ def _targets(data: Any) -> np.ndarray | None:
     if targets is not None and all(
         str(np.asarray(targets[row])) == str(label) for row, label in zip(rows, some, strict=True)
     ):
-        return read_labels(targets)
+        return as_batch_labels(targets)
     labels = [read_batch(batch, None).labels for batch in DataLoader(data, 256, collate_fn=_without_images)]
     return None if any(part is None for part in labels) else np.concatenate(labels)  # type: ignore[arg-type]
 

@@ -15,7 +15,7 @@ from torchmanifold._errors import warn
 from torchmanifold._tensors import Random
 from torchmanifold.capture import main_tensor
 from torchmanifold.cli._datasets import Chosen, Preparation, Source, random_shifts
-from torchmanifold.sampling import Identities, Limits, Sample
+from torchmanifold.sampling import PointIdentities, Sample, SampleOptions
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,9 @@ class Images:
     """That could have been chosen."""
 
 
-def choose_images(data: Source, module: nn.Module, prepare: Preparation, limits: Limits, flags: Namespace) -> Images:
+def choose_images(
+    data: Source, module: nn.Module, prepare: Preparation, limits: SampleOptions, flags: Namespace
+) -> Images:
     labels = data.labels
 
     def loader_of(rows: np.ndarray, shifts: np.ndarray | None = None) -> DataLoader[Any]:
@@ -36,7 +38,7 @@ def choose_images(data: Source, module: nn.Module, prepare: Preparation, limits:
 
     def sampled(rows: np.ndarray, **changes: Any) -> np.ndarray:
         index = Sample(replace(limits, **changes))
-        index.note(Identities(rows, None if labels is None else labels[rows]))
+        index.note(PointIdentities(rows, None if labels is None else labels[rows]))
         return index.points()["id"]
 
     pool = np.arange(len(data.items))

@@ -25,7 +25,7 @@ from torchmanifold.cli._words import in_flags
 from torchmanifold.readers import existing_file, explaining_memory, without_allocator
 from torchmanifold.report import Measurement, Report
 from torchmanifold.results import SHARED_EXAMPLES, add, by_time, share_most_examples, text_table
-from torchmanifold.sampling import Limits
+from torchmanifold.sampling import SampleOptions
 from torchmanifold.tracker import Tracker, list_layers
 
 Time = tuple[int | None, int | None]
@@ -184,7 +184,7 @@ def _runs(
     if isinstance(data, DataLoader):
         return [(tracker(flags.seed, flags.repeats), Images(data))]
     return [
-        (tracker(seed, 1), choose_images(data, module, prepare, Limits(**{**options, "seed": seed}), flags))
+        (tracker(seed, 1), choose_images(data, module, prepare, SampleOptions(**{**options, "seed": seed}), flags))
         for seed in range(flags.seed, flags.seed + flags.repeats)
     ]
 

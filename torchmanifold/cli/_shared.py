@@ -13,8 +13,8 @@ from torchmanifold._errors import check_count
 from torchmanifold.analyses import ANALYSES, DEFAULT_ANALYSES, make_plan
 from torchmanifold.cli._parser import SAMPLE_FLAGS
 from torchmanifold.report import Report
-from torchmanifold.results import Table, at_epoch, headlines, main_keys, step_grid_of, summary
-from torchmanifold.sampling import Limits
+from torchmanifold.results import FootnotedTable, at_epoch, headlines, main_keys, step_grid_of, summary
+from torchmanifold.sampling import SampleOptions
 
 
 def list_of_analyses() -> str:
@@ -42,14 +42,14 @@ def chosen_analyses(flags: Namespace) -> dict[str, Any] | None:
 
 
 def sample_options(flags: Namespace) -> dict[str, Any]:
-    """Those of `Limits`, checked before any slow work."""
+    """Those of `SampleOptions`, checked before any slow work."""
     check_count("repeats", flags.repeats)
     options = {name: flags[name] for name in SAMPLE_FLAGS}
     if flags.classes:
         names = [str(name) for name in flags.classes]
         names = split_at_commas(names) if len(names) == 1 else names  # among several, a name may hold a comma
         options["classes"] = "frequent" if names == ["frequent"] else names
-    Limits(**options)
+    SampleOptions(**options)
     return options
 
 
@@ -112,7 +112,7 @@ def _tables_by_step(report: Report) -> list[str]:
     tables = []
     for key in headlines([key for key in main_keys(report, None) if key in stepped]):
         grid = step_grid_of([layers], key)
-        table = Table([[key, *grid.layers]])
+        table = FootnotedTable([[key, *grid.layers]])
         for step, row in zip(grid.times, grid.cells, strict=True):
             table.rows.append([step, *(table.show(one, key) for one in row)])
         tables.append(table.text())

@@ -3,35 +3,40 @@
 Names that are imported here but not in `__all__` serve the package's other folders, and are not public.
 """
 
-from torchmanifold.functional._abstraction import AbstractionResult, abstraction
-from torchmanifold.functional._ball import ball_capacity
-from torchmanifold.functional._fci import FciResult, LocalFciResult, fci, local_fci
-from torchmanifold.functional._glue import GlueResult, glue
-from torchmanifold.functional._hebbian import HebbianResult, OptimalCode, hebbian_error, optimal_code
-from torchmanifold.functional._hebbian_curves import hebbian_curves as hebbian_curves
-from torchmanifold.functional._hebbian_simulation import SimulatedHebbianResult, simulated_hebbian_error
-from torchmanifold.functional._linear_probe import LinearProbeResult, linear_probe
-from torchmanifold.functional._linear_probe import paired_accuracy_uncertainty as paired_accuracy_uncertainty
-from torchmanifold.functional._manifolds import Manifolds as Manifolds
-from torchmanifold.functional._manifolds import check_dichotomies as check_dichotomies
-from torchmanifold.functional._manifolds import check_preprocessing as check_preprocessing
-from torchmanifold.functional._manifolds import draw_dichotomies as draw_dichotomies
-from torchmanifold.functional._manifolds import is_pairwise as is_pairwise
-from torchmanifold.functional._manifolds import preprocess as preprocess
-from torchmanifold.functional._mean_field import MeanFieldResult, mean_field_capacity
-from torchmanifold.functional._neighbors import NeighborsResult, neighbors
-from torchmanifold.functional._selectivity import SelectivityResult, pure_surrogate, selectivity
-from torchmanifold.functional._shattering import ShatteringResult, shattering
-from torchmanifold.functional._signal_fci import SignalFciResult, signal_fci
-from torchmanifold.functional._simulated import SimulatedResult, simulated_capacity
-from torchmanifold.functional._sparse import SparseResult, sparse_capacity
-from torchmanifold.functional._spectrum import (
+from torchmanifold.functional._capacity._ball import ball_capacity
+from torchmanifold.functional._capacity._mean_field import MeanFieldResult, mean_field_capacity
+from torchmanifold.functional._capacity._simulated import SimulatedResult, simulated_capacity
+from torchmanifold.functional._capacity._sparse import SparseResult, sparse_capacity
+from torchmanifold.functional._capacity.glue._glue import GlueResult, glue
+from torchmanifold.functional._dimension._neighbors import NeighborsResult, neighbors
+from torchmanifold.functional._dimension._spectrum import (
     CrossValidatedPcaResult,
     SpectrumResult,
     cross_validated_pca,
     spectrum,
 )
-from torchmanifold.functional._twist import TwistResult, twist_axes
+from torchmanifold.functional._dimension.fci._fci import FciResult, LocalFciResult, fci, local_fci
+from torchmanifold.functional._dimension.fci._signal import SignalFciResult, signal_fci
+from torchmanifold.functional._manifolds import (
+    Manifolds,
+    check_dichotomies,
+    check_preprocessing,
+    draw_dichotomies,
+    is_pairwise,
+    preprocess,
+)
+from torchmanifold.functional._readouts._abstraction import AbstractionResult, abstraction
+from torchmanifold.functional._readouts._linear_probe import (
+    LinearProbeResult,
+    linear_probe,
+    paired_accuracy_uncertainty,
+)
+from torchmanifold.functional._readouts._selectivity import SelectivityResult, pure_surrogate, selectivity
+from torchmanifold.functional._readouts._shattering import ShatteringResult, shattering
+from torchmanifold.functional._readouts.hebbian._curves import hebbian_curves
+from torchmanifold.functional._readouts.hebbian._formula import HebbianResult, OptimalCode, hebbian_error, optimal_code
+from torchmanifold.functional._readouts.hebbian._simulation import SimulatedHebbianResult, simulated_hebbian_error
+from torchmanifold.functional._readouts.twist._twist import TwistResult, twist_axes
 
 __all__ = [
     "AbstractionResult",

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._tensors import Cloud, Random
+from torchmanifold._tensors import FeatureMatrix, Random
 
 _FEW_STATES = 32
 _VISITS = 5
@@ -13,7 +13,7 @@ _PROJECTIONS = 6
 _PLAUSIBLE = 0.05
 
 
-def join_copies(cloud: Cloud, class_of: Tensor, group_of: Tensor) -> Tensor:
+def join_copies(cloud: FeatureMatrix, class_of: Tensor, group_of: Tensor) -> Tensor:
     """`group_of`, where a group that only repeats the rows of an earlier one gets that one's index.
 
     Equal rows of one class are copies, unless the code explains them. It does if the whole sample visits a few

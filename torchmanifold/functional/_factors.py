@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchmanifold._tensors import Array, Cloud, as_matrix, as_tensor, check_same_length
+from torchmanifold._tensors import Array, FeatureMatrix, as_matrix, as_tensor, check_same_length
 from torchmanifold.functional._manifolds import Manifolds, as_manifolds
 
 _MAX_FACTORS = 16
@@ -25,7 +25,7 @@ def as_conditions(points: Tensor, factors: Array) -> tuple[Manifolds, Tensor]:
         raise ValueError(f"Expected at most {_MAX_FACTORS} `factors`, got {matrix.shape[1]}.")
     check_same_length(points, matrix, "factors")
     corners, condition_of = torch.where(matrix > matrix.amin(dim=0), 1, -1).unique(dim=0, return_inverse=True)
-    conditions = replace(as_manifolds(Cloud(points), condition_of), classes=tuple(map(tuple, corners.tolist())))
+    conditions = replace(as_manifolds(FeatureMatrix(points), condition_of), classes=tuple(map(tuple, corners.tolist())))
     return conditions, corners.double()
 
 

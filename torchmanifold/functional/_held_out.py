@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchmanifold._labels import as_labels
-from torchmanifold._tensors import Array, Cloud, Random, check_same_length
+from torchmanifold._tensors import Array, FeatureMatrix, Random, check_same_length
 from torchmanifold.functional._copies import join_copies
 from torchmanifold.functional._manifolds import Manifolds
 
@@ -21,7 +21,7 @@ def group_indices(groups: Array | None, points: Tensor) -> Tensor:
     return torch.from_numpy(np.unique(names, return_inverse=True)[1]).to(points.device)
 
 
-def example_indices(cloud: Cloud, class_of: Tensor, groups: Array | None) -> Tensor:
+def example_indices(cloud: FeatureMatrix, class_of: Tensor, groups: Array | None) -> Tensor:
     """As `group_indices`, but a copy of a group has the index of its original. The indices may have gaps."""
     return join_copies(cloud, class_of, group_indices(groups, cloud.points))
 

@@ -5,13 +5,12 @@
 
 from torchmanifold.plots._changes import differences, drivers
 from torchmanifold.plots._details import alignment, hebbian, multiscale, twist
-from torchmanifold.plots._gallery import pictures as pictures
+from torchmanifold.plots._gallery import pictures
 from torchmanifold.plots._manifolds import classes, dichotomies, twist_space
 from torchmanifold.plots._measures import epochs, heat_map, layers, metric, steps
-from torchmanifold.plots._page import notebook_view as notebook_view
-from torchmanifold.plots._page import write_page as write_page
-from torchmanifold.plots._released import released_pictures as released_pictures
-from torchmanifold.plots._rendering import Picture as Picture
+from torchmanifold.plots._page import notebook_view, write_page
+from torchmanifold.plots._released import released_pictures
+from torchmanifold.plots._rendering import Picture
 
 __all__ = [
     "alignment",

@@ -16,7 +16,7 @@ from torchmanifold.results import (
     Change,
     Comparison,
     Difference,
-    Results,
+    Records,
     across_layers,
     across_time,
     distinct,
@@ -25,11 +25,11 @@ from torchmanifold.results import (
 )
 
 
-def split_changes(report: Results, across: str, split: str | None) -> list[Change]:
+def split_changes(report: Records, across: str, split: str | None) -> list[Change]:
     return [change for change in (across_layers if across == "layers" else across_time)(report, split) if change.parts]
 
 
-def drivers(report: Results, across: str = "layers", *, split: str | None = None, ax: Axes | None = None) -> Figure:
+def drivers(report: Records, across: str = "layers", *, split: str | None = None, ax: Axes | None = None) -> Figure:
     """The exact split of changes in log capacity, `across` successive `"layers"` or each layer's `"epochs"`.
 
     A change that does not exceed its uncertainty gets no bars. Lines are ±1 uncertainty.

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchmanifold.plots import _canvas
-from torchmanifold.results import Measurement, Results, latest_of, marks_of, require
+from torchmanifold.results import Measurement, Records, latest_of, marks_of, require
 
 ALIGNMENTS = {
     "signed_center": "centre with centre",
@@ -18,7 +18,7 @@ ALIGNMENTS = {
 }
 
 
-def alignment(report: Results, layer: str, *, split: str | None = None, ax: Any = None) -> Figure:
+def alignment(report: Records, layer: str, *, split: str | None = None, ax: Any = None) -> Figure:
     """GLUE's three alignment matrices of a layer, as last measured. `ax` is three axes."""
     one = having(report, layer, "glue/classes", split)
     classes = [str(name) for name in one.details["glue/classes"]]
@@ -44,7 +44,7 @@ def alignment_matrix(axes: Axes, one: Measurement, name: str) -> None:
     title_layer(axes, one, "glue", ALIGNMENTS[name])
 
 
-def multiscale(report: Results, layer: str, *, split: str | None = None, ax: Any = None) -> Figure:
+def multiscale(report: Records, layer: str, *, split: str | None = None, ax: Any = None) -> Figure:
     """Every local FCI fit of a layer against its neighbourhood size, and the histogram of those kept.
 
     `ax` is two axes, or one for the fits alone.
@@ -75,7 +75,7 @@ def multiscale(report: Results, layer: str, *, split: str | None = None, ax: Any
     return figure
 
 
-def hebbian(report: Results, *, split: str | None = None, ax: Axes | None = None) -> Figure:
+def hebbian(report: Records, *, split: str | None = None, ax: Axes | None = None) -> Figure:
     """The Hebbian error of every layer against the number of training points."""
     figure, axes, lines = _curves(report, "hebbian/curve_n_train", "hebbian/curve_error", split, ax)
     latest = latest_of(report, split)
@@ -91,7 +91,7 @@ def hebbian(report: Results, *, split: str | None = None, ax: Axes | None = None
     return figure
 
 
-def curves(report: Results, x_key: str, y_key: str, *, split: str | None = None, ax: Axes | None = None) -> Figure:
+def curves(report: Records, x_key: str, y_key: str, *, split: str | None = None, ax: Axes | None = None) -> Figure:
     """One of the latest details against another, with a line for each layer."""
     figure, axes, lines = _curves(report, x_key, y_key, split, ax)
     axes.set_xlabel(_canvas.text(x_key))
@@ -100,7 +100,7 @@ def curves(report: Results, x_key: str, y_key: str, *, split: str | None = None,
     return figure
 
 
-def twist(report: Results, layer: str, *, split: str | None = None, ax: Any = None) -> Figure:
+def twist(report: Records, layer: str, *, split: str | None = None, ax: Any = None) -> Figure:
     """The held-out accuracy of a layer's twist axes, the angles between them and, over time steps, their emergence.
 
     `ax` is two axes, or three where there are time steps.
@@ -122,7 +122,7 @@ def twist_names(one: Measurement) -> list[str]:
     return ["·".join(map(str, factors)) for factors in one.details["twist/axes"]]
 
 
-def having(report: Results, layer: str, key: str, split: str | None) -> Measurement:
+def having(report: Records, layer: str, key: str, split: str | None) -> Measurement:
     """The layer's latest measurement, which must hold the detail `key`."""
     latest = latest_of(report, split)
     require("layer", layer, list(latest))
@@ -178,7 +178,7 @@ def _twist_emergence(axes: Axes, one: Measurement) -> None:
 
 
 def _curves(
-    report: Results, x_key: str, y_key: str, split: str | None, ax: Axes | None
+    report: Records, x_key: str, y_key: str, split: str | None, ax: Axes | None
 ) -> tuple[Figure, Axes, dict[str, Any]]:
     latest = latest_of(report, split)
     require("detail", y_key, [key for one in latest.values() for key in one.details])

@@ -10,7 +10,7 @@ from torchmanifold.plots import _canvas, _changes, _details, _guide, _manifolds,
 from torchmanifold.plots._rendering import Panel, Picture, printing
 from torchmanifold.results import (
     YARDSTICK,
-    Results,
+    Records,
     Runs,
     against_the_first,
     analysis_of,
@@ -48,7 +48,7 @@ def _panel(name: str, plot: Callable[..., Any], *arguments: Any, rows: int = 0, 
     return Panel(name, lambda axes: plot(*arguments, ax=axes, **options), rows)
 
 
-def _of_one(report: Results, split: str) -> Iterator[_Figure]:
+def _of_one(report: Records, split: str) -> Iterator[_Figure]:
     keys, latest = main_keys(report, split), latest_of(report, split)
     is_timed, is_layered = len(by_time(report, split)) > 1, len(latest) > 1
     # The validation split is drawn with the training split beside it.
@@ -102,7 +102,7 @@ def _of_one(report: Results, split: str) -> Iterator[_Figure]:
     yield from _of_details(report, split)
 
 
-def _of_details(report: Results, split: str) -> Iterator[_Figure]:
+def _of_details(report: Records, split: str) -> Iterator[_Figure]:
     latest = latest_of(report, split)
 
     def having(detail: str, most: int = 1) -> list[str]:
@@ -147,7 +147,7 @@ def _of_details(report: Results, split: str) -> Iterator[_Figure]:
                 yield name, f"{name}/{one.name}_curves", one.sentence, [panel]
 
 
-def _of_several(groups: dict[str, list[Results]]) -> Iterator[_Figure]:
+def _of_several(groups: dict[str, list[Records]]) -> Iterator[_Figure]:
     runs = [run for group in groups.values() for run in group]
     shared = compared_keys(groups)
     keys = distinct([*shared, *(key for run in runs for key in main_keys(run, None))])

@@ -12,12 +12,12 @@ from matplotlib.lines import Line2D
 
 from torchmanifold.plots import _canvas
 from torchmanifold.plots._details import doubts_of, having, title_layer
-from torchmanifold.results import Measurement, Results, latest_of, require, words_of
+from torchmanifold.results import Measurement, Records, latest_of, require, words_of
 
 _MOST_NAMED_DICHOTOMIES = 4
 
 
-def classes(report: Results, layer: str, *, split: str | None = None, ax: Axes | None = None) -> Figure:
+def classes(report: Records, layer: str, *, split: str | None = None, ax: Axes | None = None) -> Figure:
     """Up to ten of a layer's classes on their first two principal components, as last measured.
 
     A ring marks an anchor point, and its area is the point's share of its class's anchors.
@@ -49,7 +49,7 @@ def classes(report: Results, layer: str, *, split: str | None = None, ax: Axes |
 
 
 def dichotomies(
-    report: Results, key: str = "glue/capacity", *, split: str | None = None, ax: Axes | None = None
+    report: Records, key: str = "glue/capacity", *, split: str | None = None, ax: Axes | None = None
 ) -> Figure:
     """A GLUE measure across layers, with a line for each dichotomy. The hardest and the easiest are named.
 
@@ -98,7 +98,7 @@ def by_dichotomy(key: str) -> str:
 
 
 def twist_space(
-    report: Results, layer: str, factors: Sequence[int] = (0, 1), *, split: str | None = None, ax: Any = None
+    report: Records, layer: str, factors: Sequence[int] = (0, 1), *, split: str | None = None, ax: Any = None
 ) -> Figure:
     """A layer's conditions in three dimensions: on the axes of two factors, and of their product.
 

@@ -16,7 +16,7 @@ from torchmanifold.results import (
     SHUFFLED,
     Estimate,
     Grid,
-    Results,
+    Records,
     Runs,
     as_runs,
     at_epoch,
@@ -152,11 +152,11 @@ def metric(reports: Reports, name: str, *, ax: Axes | None = None) -> Figure:
     return figure
 
 
-def metric_names(runs: Sequence[Results]) -> list[str]:
+def metric_names(runs: Sequence[Records]) -> list[str]:
     return distinct(name for run in runs for entry in run.metrics for name in entry["values"])
 
 
-def can_overlay(groups: Mapping[str, list[Results]]) -> bool:
+def can_overlay(groups: Mapping[str, list[Records]]) -> bool:
     """Whether `epochs` has a curve to draw for each name, on one axis."""
     units = set()
     for runs in groups.values():
@@ -190,7 +190,7 @@ def heat_map(report: Runs, key: str = "glue/capacity", *, split: str | None = No
     return figure
 
 
-def _groups(reports: Reports, key: str | None) -> dict[str, list[Results]]:
+def _groups(reports: Reports, key: str | None) -> dict[str, list[Records]]:
     """The runs under each name that have `key`."""
     named = reports if isinstance(reports, Mapping) else {"": reports}
     groups = {str(name): as_runs(runs) for name, runs in named.items()}
@@ -200,13 +200,13 @@ def _groups(reports: Reports, key: str | None) -> dict[str, list[Results]]:
     return {name: runs for name, runs in groups.items() if any(key in run.keys for run in runs)}
 
 
-def _latest(runs: list[Results], key: str, split: str | None) -> dict[str, Estimate]:
+def _latest(runs: list[Records], key: str, split: str | None) -> dict[str, Estimate]:
     latest = [at_epoch(run, None, split)[1] for run in runs]
     names = distinct(layer for measured in latest for layer in measured)
     return {layer: estimate([measured.get(layer, []) for measured in latest], key) for layer in names}
 
 
-def _splits(report: Results, given: str | Sequence[str] | None) -> list[str]:
+def _splits(report: Records, given: str | Sequence[str] | None) -> list[str]:
     if given is None:
         return distinct([report.splits[0], *(split for split in report.splits if split == "train")])
     return [given] if isinstance(given, str) else list(given)

@@ -10,9 +10,9 @@ from torchmanifold.plots._gallery import OVERVIEW, pictures
 from torchmanifold.plots._rendering import Picture
 from torchmanifold.results import (
     Findings,
-    Results,
+    FootnotedTable,
+    Records,
     Runs,
-    Table,
     across_layers,
     across_time,
     against_the_first,
@@ -46,7 +46,7 @@ def write_page(folder: Location, reports: Mapping[str, Runs], drawn: Mapping[str
     (folder / "report.html").write(_html.document(body + _html.folded("Settings and versions", "".join(settings))))
 
 
-def notebook_view(report: Results) -> str:
+def notebook_view(report: Records) -> str:
     """The page's first screen, and its tables."""
     if not report.measurements:
         return _EMPTY
@@ -55,13 +55,13 @@ def notebook_view(report: Results) -> str:
     return _html.fragment(_split(report, split, drawn))
 
 
-def _report(report: Results, drawn: Mapping[str, list[Picture]]) -> str:
+def _report(report: Records, drawn: Mapping[str, list[Picture]]) -> str:
     pages = {split: _split(report, split, drawn.get(split) or pictures({"": report}, split)) for split in report.splits}
     first, *others = list(pages.items()) or [("", _EMPTY)]
     return first[1] + "".join(_html.folded(f"Data: {split}", page) for split, page in others)
 
 
-def _split(report: Results, split: str, drawn: list[Picture]) -> str:
+def _split(report: Records, split: str, drawn: list[Picture]) -> str:
     facts = [f"data: {split}"] if len(report.splits) > 1 else []
     parts = [
         _html.quiet(" · ".join(facts + sample_facts(report, split))),
@@ -83,7 +83,7 @@ def _split(report: Results, split: str, drawn: list[Picture]) -> str:
     return "".join(parts)
 
 
-def _comparison(groups: dict[str, list[Results]]) -> str:
+def _comparison(groups: dict[str, list[Records]]) -> str:
     drawn, shared = pictures(groups, None), compared_keys(groups)
     comparisons = {key: against_the_first(groups, key) for key in headlines(shared)}
     leading = comparisons[shared[0]] if shared else []
@@ -113,7 +113,7 @@ def _comparison(groups: dict[str, list[Results]]) -> str:
     return "".join(parts)
 
 
-def _describe(name: str, runs: list[Results]) -> str:
+def _describe(name: str, runs: list[Records]) -> str:
     seeds = [f"{len(runs)} training seeds"] if len(runs) > 1 else []
     return f"{name}: {' · '.join(seeds + sample_facts(runs[0], None))}"
 
@@ -133,7 +133,7 @@ def _meanings(keys: list[str]) -> str:
     return "".join(_html.quiet(f"{words_of(key).capitalize()}: {measure_of(key).sentence}") for key in keys)
 
 
-def _notes(report: Results, split: str | None) -> str:
+def _notes(report: Records, split: str | None) -> str:
     layers_of: dict[str, list[str]] = {}
     for layer, repeats in at_epoch(report, None, split)[1].items():
         for note in distinct(note for one in repeats for note in one.notes):
@@ -141,13 +141,13 @@ def _notes(report: Results, split: str | None) -> str:
     return _html.bullets(f"{listed(layers, most=30)}: {note}" for note, layers in layers_of.items())
 
 
-def _widths(report: Results, split: str) -> str:
-    table = Table([["layer", "features", "analysed, after projection"]])
+def _widths(report: Records, split: str) -> str:
+    table = FootnotedTable([["layer", "features", "analysed, after projection"]])
     for layer, one in latest_of(report, split).items():
         table.rows.append([layer, *(f"{one.sizes.get(name, 0):,}" for name in ("n_features", "n_analyzed_features"))])
     return table.html()
 
 
-def _settings(name: str, report: Results) -> str:
+def _settings(name: str, report: Records) -> str:
     text = json.dumps({"settings": report.settings, "versions": report.versions}, indent=1, ensure_ascii=False)
     return (_html.heading(name) if name else "") + _html.verbatim(text)

@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 from torchmanifold.analyses import ANALYSES, measure_of
 from torchmanifold.plots import _changes, _details, _guide, _measures
 from torchmanifold.plots._rendering import Picture, printing
-from torchmanifold.results import Results, analysis_of, by_time, latest_of, main_keys
+from torchmanifold.results import Records, analysis_of, by_time, latest_of, main_keys
 
 
-def released_pictures(reports: Mapping[str, Results], split: str | None) -> list[Picture]:
+def released_pictures(reports: Mapping[str, Records], split: str | None) -> list[Picture]:
     """Of one report. There are dozens, so the page has its own few, from `pictures`."""
     (report,) = reports.values()
     with printing() as printer:
@@ -20,7 +20,7 @@ def released_pictures(reports: Mapping[str, Results], split: str | None) -> list
         ]
 
 
-def _figures(report: Results, split: str | None) -> Iterator[tuple[str, str, str, Figure]]:
+def _figures(report: Records, split: str | None) -> Iterator[tuple[str, str, str, Figure]]:
     latest, is_timed = latest_of(report, split), len(by_time(report, split)) > 1
     for across in ("layers", "epochs"):
         if _changes.split_changes(report, across, split):

@@ -4,19 +4,8 @@
 `_axes` turns them into one row per point, and `_recording` deals with gaps and says what was done.
 """
 
-from torchmanifold.readers._files import existing_file, load_tensors
 from torchmanifold.readers._memory import explaining_memory, without_allocator
 from torchmanifold.readers._recording import Recording, read_recording
-from torchmanifold.readers._request import Request
+from torchmanifold.readers._request import ReadOptions
 from torchmanifold.readers._waiting import waiting
-
-__all__ = [
-    "Recording",
-    "Request",
-    "existing_file",
-    "explaining_memory",
-    "load_tensors",
-    "read_recording",
-    "waiting",
-    "without_allocator",
-]
+from torchmanifold.readers.arrays._files import existing_file, load_tensors

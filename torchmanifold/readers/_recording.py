@@ -10,11 +10,11 @@ from torchmanifold._arrays import is_sparse
 from torchmanifold._errors import warn
 from torchmanifold._labels import as_labels, from_one_hot, split_missing
 from torchmanifold._tensors import chunks
-from torchmanifold.readers._axes import Points, Ragged, as_array, guess_roles, spread, to_points
-from torchmanifold.readers._nodes import Items
-from torchmanifold.readers._request import Found, Request, names_in
+from torchmanifold.readers._request import Found, ReadOptions, names_in
 from torchmanifold.readers._sources import find
-from torchmanifold.readers._suspects import suspects_by_value
+from torchmanifold.readers.arrays._axes import Points, Ragged, as_array, guess_roles, spread, to_points
+from torchmanifold.readers.arrays._nodes import Items
+from torchmanifold.readers.tables._suspects import suspects_by_value
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Recording:
     """What was taken as what, with a `summary` in words."""
 
 
-def read_recording(data: Any, request: Request, needs_labels: bool = False) -> Recording:
+def read_recording(data: Any, request: ReadOptions, needs_labels: bool = False) -> Recording:
     """With `needs_labels`, a source that may hold labels under another name is refused."""
     found = find(data, request, needs_labels)
     values = as_array(found.features, "features")
@@ -212,7 +212,7 @@ def _refuse_lone_points(labels: np.ndarray, features: Any) -> None:
         )
 
 
-def _time_in_words(steps: np.ndarray | None, request: Request) -> str | None:
+def _time_in_words(steps: np.ndarray | None, request: ReadOptions) -> str | None:
     if steps is None:
         return None
     span = f"Time steps {steps[0]} to {steps[-1] + request.bin_size - 1}"

@@ -18,7 +18,7 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
     """The options of `analyze` that concern reading."""
 
     features: str | Sequence[str] | None = None

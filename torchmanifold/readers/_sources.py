@@ -13,17 +13,17 @@ import pandas as pd
 
 from torchmanifold._arrays import LABEL_NAMES, keeps_the_books
 from torchmanifold._errors import OptionError, warn
-from torchmanifold.readers._columns import columns_named, from_table
-from torchmanifold.readers._files import existing_file, named, open_arrays
-from torchmanifold.readers._hdf5 import SPIKE_TIMES
-from torchmanifold.readers._nodes import Branch, Items, Leaf, Node, NotFoundError, Tree, node_of
-from torchmanifold.readers._request import Found, Request, names_in
-from torchmanifold.readers._suspects import counters, odd_names
-from torchmanifold.readers._table import Table, as_text
-from torchmanifold.readers._tables import from_frame, read_table
+from torchmanifold.readers._request import Found, ReadOptions, names_in
+from torchmanifold.readers.arrays._files import existing_file, named, open_arrays
+from torchmanifold.readers.arrays._hdf5 import SPIKE_TIMES
+from torchmanifold.readers.arrays._nodes import Branch, Items, Leaf, Node, NotFoundError, Tree, node_of
+from torchmanifold.readers.tables._columns import columns_named, from_table
+from torchmanifold.readers.tables._formats import from_frame, read_table
+from torchmanifold.readers.tables._suspects import counters, odd_names
+from torchmanifold.readers.tables._table import Table, as_text
 
 
-def find(data: Any, request: Request, needs_labels: bool) -> Found:
+def find(data: Any, request: ReadOptions, needs_labels: bool) -> Found:
     """With `needs_labels`, a source that may hold labels under another name is refused."""
     transpose = [axis.role for axis in request.named_axes if not axis.column] == ["feature", "point"]
     if isinstance(data, str | os.PathLike):
@@ -42,7 +42,7 @@ def find(data: Any, request: Request, needs_labels: bool) -> Found:
     return _in_tree(Tree(node_of(data if has_names else {"features": data}), "The data"), request, needs_labels)
 
 
-def _in_file_of_table(path: Path, request: Request, transpose: bool, needs_labels: bool) -> Found:
+def _in_file_of_table(path: Path, request: ReadOptions, transpose: bool, needs_labels: bool) -> Found:
     is_named = isinstance(request.labels, str) and request.labels != "none" and not request.labels.isdigit()
     known_names = (request.labels.lower(),) if is_named and not _file_in(request.labels) else LABEL_NAMES
     return _in_table(read_table(path, known_names, request, transpose), request, needs_labels)
@@ -64,7 +64,7 @@ def _file_in(name: str) -> tuple[Path, str | None] | None:
     return (existing_file(file), inner) if os.path.isfile(os.path.expanduser(file)) else None
 
 
-def _check_alignment(index: pd.Index, request: Request) -> None:
+def _check_alignment(index: pd.Index, request: ReadOptions) -> None:
     for role in ("labels", "latents"):
         other = getattr(request, role)
         is_pandas = isinstance(other, pd.Series | pd.DataFrame)
@@ -75,7 +75,7 @@ def _check_alignment(index: pd.Index, request: Request) -> None:
             )
 
 
-def _in_table(table: Table, request: Request, needs_labels: bool) -> Found:
+def _in_table(table: Table, request: ReadOptions, needs_labels: bool) -> Found:
     roles = [axis.role for axis in request.named_axes if not axis.column]
     if roles and sorted(roles) != ["feature", "point"]:
         raise OptionError(
@@ -95,7 +95,7 @@ def _in_table(table: Table, request: Request, needs_labels: bool) -> Found:
     return found
 
 
-def _in_tree(tree: Tree, request: Request, needs_labels: bool) -> Found:
+def _in_tree(tree: Tree, request: ReadOptions, needs_labels: bool) -> Found:
     if any(axis.column for axis in request.named_axes):
         raise OptionError("Only a table has columns. Name the axes in their order, as in `axes='class,point,feature'`.")
     for option in ("sheet", "header"):
@@ -172,7 +172,7 @@ def _could_be_features(node: Node) -> bool:
     return isinstance(node, Branch) or (sum(size > 1 for size in node.shape) > 1 and node.remark != "text")
 
 
-def _read_targets(tree: Tree, names: list[str], role: str, request: Request) -> Any:
+def _read_targets(tree: Tree, names: list[str], role: str, request: ReadOptions) -> Any:
     try:
         values = tree.read(names, role)
     except NotFoundError:
@@ -198,7 +198,7 @@ def _joined(values: Any, as_columns: bool = False) -> Any:
     return np.stack(parts, axis=-1 if as_columns and len(parts) < len(parts[0]) else 0)
 
 
-def _from_own_file(name: str, role: str, request: Request, beside: Table | None) -> Any:
+def _from_own_file(name: str, role: str, request: ReadOptions, beside: Table | None) -> Any:
     path, inner = _file_in(name) or (Path(name), None)
     with ExitStack() as stack:
         root = open_arrays(path, stack)

@@ -7,7 +7,7 @@ from torchmanifold._locations import Location
 from torchmanifold.results import (
     COLUMNS,
     Measurement,
-    Results,
+    Records,
     at_epoch,
     by_time,
     distinct,
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class Report(Results):
+class Report(Records):
     """The results of a tracker, of a callback, of `probe` or of a command.
 
     Where `split` is not given, it is the validation split if there is one, and else the first.

@@ -6,12 +6,12 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 from torchmanifold._errors import OptionError, check_number, warn
-from torchmanifold.results._cells import Table, cell, listed, with_error
-from torchmanifold.results._differences import Difference, difference_of, unequal_settings
-from torchmanifold.results._drivers import ALPHA
-from torchmanifold.results._estimates import Runs, as_runs
 from torchmanifold.results._keys import direction_of
-from torchmanifold.results._results import Layers, Results, at_epoch, by_time, distinct, main_keys, require, time_names
+from torchmanifold.results._records import Layers, Records, at_epoch, by_time, distinct, main_keys, require, time_names
+from torchmanifold.results.statistics._changes import ALPHA
+from torchmanifold.results.statistics._differences import Difference, difference_of, unequal_settings
+from torchmanifold.results.statistics._estimates import Runs, as_runs
+from torchmanifold.results.text._cells import FootnotedTable, cell, listed, with_error
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -158,17 +158,17 @@ def comparison_of(
     return Comparison(key, names or ("a", "b"), differences, notes)
 
 
-def compared_keys(groups: Mapping[str, Sequence[Results]]) -> list[str]:
+def compared_keys(groups: Mapping[str, Sequence[Records]]) -> list[str]:
     """The main measures that every run has."""
     first, *others = (main_keys(run, None) for runs in groups.values() for run in runs)
     return [key for key in first if all(key in keys for keys in others)]
 
 
-def against_the_first(groups: Mapping[str, Sequence[Results]], key: str) -> list[Comparison]:
+def against_the_first(groups: Mapping[str, Sequence[Records]], key: str) -> list[Comparison]:
     """One comparison for each further name that shares a layer with the first. They share one chance of error."""
     (reference, first), *others = groups.items()
 
-    def layers(runs: Sequence[Results]) -> set[str]:
+    def layers(runs: Sequence[Records]) -> set[str]:
         return set.intersection(*(set(at_epoch(run, None, None)[1]) for run in runs))
 
     return [
@@ -188,8 +188,8 @@ def verdict(one: Difference) -> str:
     return "within noise"
 
 
-def table_of(comparison: Comparison) -> Table:
-    table = Table([[comparison.key, "difference", "", *comparison.names]])
+def table_of(comparison: Comparison) -> FootnotedTable:
+    table = FootnotedTable([[comparison.key, "difference", "", *comparison.names]])
     for layer, one in comparison.items():
         table.cover(f"{one.covers}; paired" if one.paired else one.covers, layer)
         change = with_error(one.difference, one.uncertainty, signed=True) + table.symbols([*one.flags, *one.marks])
@@ -210,7 +210,7 @@ def _for_both(option: str, given: Any) -> tuple[Any, Any]:
     return given[0], given[1]
 
 
-def _side(runs: Sequence[Results], epoch: int | None, split: str | None) -> tuple[list[str], list[Layers]]:
+def _side(runs: Sequence[Records], epoch: int | None, split: str | None) -> tuple[list[str], list[Layers]]:
     found = [at_epoch(run, epoch, split) for run in runs]
     return [name for name, _ in found], [layers for _, layers in found]
 
@@ -225,7 +225,7 @@ def _against_one_layer(side: list[Layers], reference: str) -> tuple[list[Layers]
     return [dict.fromkeys(layers, measured[reference]) for layers, measured in zip(others, side, strict=True)], others
 
 
-def _first_side(runs: Sequence[Results], split: str | None, epoch: Any) -> tuple[list[str], list[Layers]]:
+def _first_side(runs: Sequence[Records], split: str | None, epoch: Any) -> tuple[list[str], list[Layers]]:
     timelines = [by_time(run, split) for run in runs]
     if epoch is not None or any(len(times) < 2 for times in timelines):
         raise ValueError(

@@ -1,44 +1,8 @@
-"""The unit that reports are made of."""
+"""Reading a `Measurement`: the marks of one key, and its values at each time step."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
-
-@dataclass(frozen=True)
-class Measurement:
-    """All the analyses of one layer, at one time, for one seed."""
-
-    layer: str
-    split: str
-    """The pass that gave the data, such as `"val"`, `"val/1"`, `"test"` or `"probe"`."""
-    epoch: int | None
-    """−1 for the baseline before training; None outside training."""
-    step: int | None
-    seed: int
-    values: dict[str, float]
-    sizes: dict[str, int] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    details: dict[str, list[Any]] = field(default_factory=dict)
-    """Per-class values, matrices and curves. A report keeps them for each layer's latest measurement."""
-    marks: dict[str, list[str]] = field(default_factory=dict)
-    """For each analysis, short reasons to doubt its values, such as "unequal classes"."""
-    effects: dict[str, Any] = field(default_factory=dict)
-    """For each key that has it, how the sample's examples moved the value. `compare` pairs by them."""
-    sample_id: str = ""
-    """Equal for measurements of the same positions in a loader, with the same labels."""
-    by_step: dict[str, list[float]] = field(default_factory=dict)
-    """With `per_step`: the time steps under `"step"`, and each key's value at each of them."""
-
-    @property
-    def inseparable(self) -> bool:
-        """Whether some dichotomy is not linearly separable, so that capacity and geometry mislead."""
-        return any(self.values.get(f"{name}/separable_fraction", 1) < 1 for name in ("glue", "simulated"))
-
-    def misleads(self, key: str) -> bool:
-        analysis = key.partition("/")[0]
-        if key.endswith("_shuffled"):
-            return self.values.get(f"{analysis}/separable_fraction_shuffled", 1) < 1
-        return self.values.get(f"{analysis}/separable_fraction", 1) < 1
+from torchmanifold.analyses import Measurement
 
 
 def marks_of(measurement: Measurement, key: str) -> list[str]:

@@ -7,10 +7,11 @@ import math
 from functools import lru_cache
 from typing import Any
 
-from torchmanifold.results._measurement import Measurement, marks_of, split_by_step
+from torchmanifold.analyses import Measurement
+from torchmanifold.results._measurement import marks_of, split_by_step
 from torchmanifold.results._plain import plain
-from torchmanifold.results._results import Results
-from torchmanifold.results._uncertainty import of_value
+from torchmanifold.results._records import Records
+from torchmanifold.results.statistics._uncertainty import of_value
 
 FORMAT = "torchmanifold-report"
 FORMAT_VERSION = 2
@@ -22,7 +23,7 @@ _SINCE_VERSION_2 = ("marks", "effects", "sample_id", "by_step")
 _SPECIAL = {None: math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
 
 
-def to_json(results: Results) -> str:
+def to_json(results: Records) -> str:
     head = {"format": FORMAT, "format_version": FORMAT_VERSION}
     head |= plain({"settings": results.settings, "versions": results.versions, "metrics": results.metrics})
     measurements = ", ".join(_strict_json(_stored(one)) for one in results.measurements)
@@ -37,7 +38,7 @@ def _strict_json(content: dict[str, Any]) -> str:
         return json.dumps(plain(content), allow_nan=False)
 
 
-def read_json(results: Results, text: str | bytes, source: str) -> None:
+def read_json(results: Records, text: str | bytes, source: str) -> None:
     """Replace what `results` holds. `source` names the text in errors."""
     try:
         content = json.loads(text)
@@ -87,7 +88,7 @@ def _numbers(value: Any) -> Any:
     return [_numbers(item) for item in value] if isinstance(value, list) else _SPECIAL.get(value, value)
 
 
-def rows_of(results: Results) -> list[dict[str, Any]]:
+def rows_of(results: Records) -> list[dict[str, Any]]:
     """One row of `COLUMNS` for each value. Its uncertainty is that of this one measurement."""
     rows = []
     for whole in results.measurements:

@@ -2,36 +2,37 @@
 
 import numpy as np
 
-from torchmanifold.sampling._census import Census
+from torchmanifold.sampling._class_counts import ClassCounts
 
 _MANY = 15
 
 
-def label_doubts(census: Census, are_per_position: bool) -> dict[str, str]:
+def label_doubts(class_counts: ClassCounts, are_per_position: bool) -> dict[str, str]:
     """For each doubt, its mark and its message."""
-    if len(census.keys) < 3 or census.has_fractions:
+    if len(class_counts.keys) < 3 or class_counts.has_fractions:
         return {}
     doubts = {}
-    marker = _unlabelled_marker(census, are_per_position)
+    marker = _unlabelled_marker(class_counts, are_per_position)
     if marker is not None:
         doubts[f"{marker} taken for a class"] = (
             f"The label {marker} is taken for a class, but it often means 'unlabelled'. If it does, skip those "
             f"points with `ignore_index={marker}`."
         )
     # A vocabulary has gaps and rare values too.
-    if not are_per_position and _look_like_measurements(census):
+    if not are_per_position and _look_like_measurements(class_counts):
+        labels = class_counts.keys
         doubts["labels look like measurements"] = (
-            f"The labels are taken for {len(census.keys):,} classes, but they look like whole-number measurements, "
-            f"from {census.keys[0]:,} to {census.keys[-1]:,}. If they are, give them as latents, with no labels, "
+            f"The labels are taken for {len(labels):,} classes, but they look like whole-number measurements, "
+            f"from {labels[0]:,} to {labels[-1]:,}. If they are, give them as latents, with no labels, "
             "through `unpack=`. If they are classes, name those to keep with `classes`."
         )
     return doubts
 
 
-def _unlabelled_marker(census: Census, are_per_position: bool) -> int | None:
-    labels = census.keys
+def _unlabelled_marker(class_counts: ClassCounts, are_per_position: bool) -> int | None:
+    labels = class_counts.keys
     # The classes −1, 0 and 1 are usual, unless most points have the first.
-    is_three_way = labels.tolist() == [-1, 0, 1] and 2 * census.counts[0] <= census.total
+    is_three_way = labels.tolist() == [-1, 0, 1] and 2 * class_counts.counts[0] <= class_counts.total
     if labels[0] == -1 and not is_three_way:
         return -1
     if are_per_position and labels[-1] == 255 and labels[-2] < 200:
@@ -39,9 +40,9 @@ def _unlabelled_marker(census: Census, are_per_position: bool) -> int | None:
     return None
 
 
-def _look_like_measurements(census: Census) -> bool:
+def _look_like_measurements(class_counts: ClassCounts) -> bool:
     """Class numbers are arbitrary, so their counts have no shape. Measurements heap up or leave gaps."""
-    labels, counts = census.keys.astype(float), census.counts
+    labels, counts = class_counts.keys.astype(float), class_counts.counts
     if len(labels) < _MANY:
         return False
     span = labels[-1] - labels[0]

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchmanifold._tensors import scramble
-from torchmanifold.sampling._census import Census, class_keys
+from torchmanifold.sampling._class_counts import ClassCounts, class_keys
 from torchmanifold.sampling._gather import Gather
-from torchmanifold.sampling._limits import FREQUENT, Limits
+from torchmanifold.sampling._options import FREQUENT, SampleOptions
 
 _RANKED = np.dtype([("stream", np.int64), ("class_key", np.int64), ("class_rank", np.uint64), ("rank", np.uint64)])
 _POINT = np.dtype(
@@ -31,7 +31,7 @@ _SPARE = 3  # until the stream ends, the most frequent classes are sought among 
 
 
 @dataclass(frozen=True)
-class Identities:
+class PointIdentities:
     """What is known of some points without their features."""
 
     ids: np.ndarray
@@ -47,16 +47,16 @@ class Identities:
     ranked: np.ndarray | None = None
     """Their ranks, if an index with the same seed has found them already."""
 
-    def __getitem__(self, rows: np.ndarray) -> "Identities":
+    def __getitem__(self, rows: np.ndarray) -> "PointIdentities":
         arrays = {name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, **arrays)  # type: ignore[arg-type]
 
 
 class Sample:
-    def __init__(self, limits: Limits, census: Census | None = None) -> None:
-        """A sample that is offered only part of a stream shares the `census` of one that counts it all."""
+    def __init__(self, limits: SampleOptions, class_counts: ClassCounts | None = None) -> None:
+        """A sample that is offered only part of a stream shares the `class_counts` of one that counts it all."""
         self.limits = limits
-        self.census = census or Census()
+        self.class_counts = class_counts or ClassCounts()
         self.width = 0
         self._kind: tuple[str, int] | None = None
         self._points = np.empty(0, _POINT)
@@ -65,11 +65,11 @@ class Sample:
         self._last_class = _LAST_RANK
         self._full_classes = self._worst_ranks = np.empty(0, np.uint64)
 
-    def count(self, points: Identities) -> None:
+    def count(self, points: PointIdentities) -> None:
         counted = self._eligible(points)
-        self.census.count(None if points.labels is None else points.labels[counted], int(counted.sum()))
+        self.class_counts.count(None if points.labels is None else points.labels[counted], int(counted.sum()))
 
-    def wanted(self, points: Identities) -> np.ndarray:
+    def wanted(self, points: PointIdentities) -> np.ndarray:
         """Which of `points` could enter the sample, so that no others need be read."""
         ranked = self._ranked(points)
         admitted = np.flatnonzero(self._eligible(points) & self._beats_the_kept(ranked))
@@ -79,7 +79,7 @@ class Sample:
         chosen = self._selection(ranked[admitted], points.labels is not None, by_frequency=False)
         return np.sort(admitted[chosen])
 
-    def note(self, points: Identities) -> tuple[np.ndarray, Identities]:
+    def note(self, points: PointIdentities) -> tuple[np.ndarray, PointIdentities]:
         """Add the wanted points without features, and return their rows and them. So a sample serves as an index."""
         self.count(points)
         points = replace(points, ranked=self._ranked(points))
@@ -88,7 +88,7 @@ class Sample:
         self.add(wanted, np.empty((len(rows), 0)), width=0)
         return rows, wanted
 
-    def add(self, points: Identities, features: np.ndarray, width: int, ragged: bool = False) -> None:
+    def add(self, points: PointIdentities, features: np.ndarray, width: int, ragged: bool = False) -> None:
         """Add wanted points. `width` is that before the sketch; if `ragged`, it may differ between batches."""
         self._check_like_earlier(points, width, ragged)
         ranked, records = self._ranked(points), np.empty(len(features), _POINT)
@@ -121,19 +121,19 @@ class Sample:
         self._prune()
         outline = self._points.copy()
         outline["features"] = outline["latents"] = None
-        outlines = gather((outline, self.census))
+        outlines = gather((outline, self.class_counts))
         if len(outlines) == 1:
             return self
         whole = Sample(self.limits)
-        for process, (outline, census) in enumerate(outlines):
+        for process, (outline, class_counts) in enumerate(outlines):
             whole._absorb(outline, process if separate_streams else None)
-            whole.census.absorb(census)
+            whole.class_counts.absorb(class_counts)
         n_listed = sum(len(outline) for outline, _ in outlines)
         if n_listed and _are_copies(outlines) and not separate_streams:
-            whole.census = outlines[0][1]
+            whole.class_counts = outlines[0][1]
         survivors = self._points[np.isin(self._points["rank"], whole.points()["rank"])]
 
-        whole = Sample(self.limits, whole.census)
+        whole = Sample(self.limits, whole.class_counts)
         for process, (points, kind, width) in enumerate(gather((survivors, self._kind, self.width))):
             if kind and whole._kind not in (None, kind):
                 raise ValueError("Processes disagree on whether their batches hold labels or latents.")
@@ -146,7 +146,7 @@ class Sample:
             points["stream"] = stream
         self._pending.append(points)
 
-    def _check_like_earlier(self, points: Identities, width: int, ragged: bool) -> None:
+    def _check_like_earlier(self, points: PointIdentities, width: int, ragged: bool) -> None:
         labels = "no" if points.labels is None else "integer" if points.labels.dtype.kind in "if" else "text"
         kind = (labels, 0 if points.latents is None else points.latents.shape[1])
         if self._kind is not None and self._kind != kind:
@@ -161,7 +161,7 @@ class Sample:
             )
         self._kind, self.width = kind, max(self.width, width)
 
-    def _ranked(self, points: Identities) -> np.ndarray:
+    def _ranked(self, points: PointIdentities) -> np.ndarray:
         if points.ranked is not None:
             return points.ranked
         ranked = np.zeros(len(points.ids), _RANKED)
@@ -173,7 +173,7 @@ class Sample:
             ranked["class_rank"] = scramble(ranked["class_key"], self.limits.seed + 2**32)
         return ranked
 
-    def _eligible(self, points: Identities) -> np.ndarray:
+    def _eligible(self, points: PointIdentities) -> np.ndarray:
         eligible = points.ids >= 0
         if points.labels is None:
             return eligible
@@ -214,7 +214,7 @@ class Sample:
     def _of_the_most_frequent(self, points: np.ndarray, most_classes: float, most_points: float) -> np.ndarray:
         """Which of `points` are in the most frequent classes so far, taking whole classes up to both limits."""
         keys, class_of, sizes = np.unique(points["class_key"], return_inverse=True, return_counts=True)
-        order = np.argsort(-self.census.counts_of(keys), kind="stable")
+        order = np.argsort(-self.class_counts.counts_of(keys), kind="stable")
         is_kept = np.empty(len(keys), bool)
         is_kept[order] = (np.arange(len(keys)) < most_classes) & (sizes[order].cumsum() <= most_points)
         return is_kept[class_of]
@@ -243,7 +243,7 @@ def _is_labelled(points: np.ndarray) -> bool:
     return len(points) > 0 and points["label"][0] is not None
 
 
-def _are_copies(outlines: list[tuple[np.ndarray, Census]]) -> bool:
+def _are_copies(outlines: list[tuple[np.ndarray, ClassCounts]]) -> bool:
     """Whether every process read the same data, which must be counted once."""
     first = outlines[0][0]
     return all(np.array_equal(one[name], first[name]) for one, _ in outlines for name in ("rank", "stream"))

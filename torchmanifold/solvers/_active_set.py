@@ -6,7 +6,7 @@ import numpy as np
 
 from torchmanifold._compiled import in_threads
 from torchmanifold.solvers._kernel import solve_problems, workspace
-from torchmanifold.solvers._problems import Evidence, Problems, Solution
+from torchmanifold.solvers._problems import ConeProblems, Evidence, Solution
 
 NO_GROUPS = np.empty(0, np.int64)
 _LARGEST_TOTAL = 1e7  # far beyond what the certificate accepts
@@ -16,7 +16,7 @@ _NOMINEES = 5  # for each step, and more as the support grows
 
 
 def solve_with_kernel(
-    problems: Problems, groups: np.ndarray | None = None, largest_total: float = _LARGEST_TOTAL
+    problems: ConeProblems, groups: np.ndarray | None = None, largest_total: float = _LARGEST_TOTAL
 ) -> Solution:
     """With `groups`, which is `NO_GROUPS` if each point is its own, the solution has its `losses`."""
     points, count = problems.points, len(problems)
@@ -41,7 +41,7 @@ def solve_with_kernel(
     return Solution.certified(weights, Evidence(*evidence.T), None if groups is None else losses)
 
 
-def _block_size(problems: Problems) -> int:
+def _block_size(problems: ConeProblems) -> int:
     """Whole chains of problems with the same signs, and enough of them to be worth a task."""
     chain = min(_LONGEST_CHAIN, -(-len(problems) // len(problems.sign_table)))
     work = chain * problems.points.n * min(problems.points.rank_bound, 128)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchmanifold._tensors import chunks
-from torchmanifold.solvers._points import Points
-from torchmanifold.solvers._problems import Evidence, Problems, Solution
+from torchmanifold.solvers._points import SharedPoints
+from torchmanifold.solvers._problems import ConeProblems, Evidence, Solution
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ Stage = Callable[[Batch, Tensor], Tensor]
 """From problems and the weights so far to better weights."""
 
 
-def solve_in_batches(problems: Problems, stages: Sequence[Stage]) -> Solution:
+def solve_in_batches(problems: ConeProblems, stages: Sequence[Stage]) -> Solution:
     """Run the stages in turn, each on the problems that have no certified answer yet."""
     points = problems.points
     gram = _unit_gram(points)
@@ -69,7 +69,7 @@ def solve_in_batches(problems: Problems, stages: Sequence[Stage]) -> Solution:
     return Solution.certified(weights, Evidence(*evidence))
 
 
-def _unit_gram(points: Points) -> Tensor:
+def _unit_gram(points: SharedPoints) -> Tensor:
     rows, norms = (torch.as_tensor(one, device=points.device) for one in (points.rows, points.norms))
     gram = torch.nn.functional.pad(rows.T @ rows if points.is_narrow else rows, (0, 1, 0, 1))
     gram[:-1, :-1].add_(points.offset).div_(norms).div_(norms[:, None])

@@ -8,12 +8,12 @@ constraints on the projection itself, whose rounding does not grow with the weig
 import numpy as np
 from scipy.linalg import qr, qr_delete, solve_triangular
 
-from torchmanifold.solvers._problems import KKT_TOLERANCE, ROUNDING_PER_WEIGHT, VALUE_TOLERANCE, Problems, Solution
+from torchmanifold.solvers._problems import KKT_TOLERANCE, ROUNDING_PER_WEIGHT, VALUE_TOLERANCE, ConeProblems, Solution
 
 _IN_SPAN = 1e-12  # the distance of a unit point from a span that holds it
 
 
-def solve_carefully(problems: Problems, start: np.ndarray, largest_total: float = np.inf) -> Solution:
+def solve_carefully(problems: ConeProblems, start: np.ndarray, largest_total: float = np.inf) -> Solution:
     """Go on from the supports of the weights `start`. Once a problem exceeds `largest_total`, the rest are left."""
     norms = problems.points.norms
     unit = problems.points.dense / norms[:, None]

@@ -10,14 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from torchmanifold.solvers._losses import losses_on_supports
-from torchmanifold.solvers._problems import KKT_TOLERANCE, Problems, Solution
+from torchmanifold.solvers._problems import KKT_TOLERANCE, ConeProblems, Solution
 from torchmanifold.solvers._project import project_verified
 
 _MAX_STEPS = 200
 _GROWTH = 30
 
 
-def project_with_free_intercept(problems: Problems, solver: str, groups: np.ndarray | None = None) -> Solution:
+def project_with_free_intercept(problems: ConeProblems, solver: str, groups: np.ndarray | None = None) -> Solution:
     """The points must have their constant coordinate. The targets' own makes no difference."""
     count = len(problems)
     solution = Solution(np.zeros_like(problems.overlaps), np.zeros(count), np.zeros(count, dtype=bool))

@@ -256,7 +256,8 @@ def solve_problems(
 ) -> None:
     """Fill the chosen rows of `weights`, of `evidence` and, unless it is empty, of `losses`.
 
-    The first ten arguments are those of `Points` and `Problems`. `evidence` has the columns of `Evidence`, and comes
+    The first ten arguments are those of `SharedPoints` and `ConeProblems`. `evidence` has the
+    columns of `Evidence`, and comes
     from the points, not from the factor. A problem is given up when its weights add up to more than `largest_total`.
     """
     n, width = coordinates.shape

@@ -5,13 +5,13 @@ from contextlib import suppress
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from torchmanifold.solvers._problems import Problems
+from torchmanifold.solvers._problems import ConeProblems
 
 _RIDGE = 1e-13
 _RIDGE_TOLERANCE = 1e-6  # the ridge adds itself × λ² to a loss
 
 
-def losses_on_supports(problems: Problems, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def losses_on_supports(problems: ConeProblems, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """`Solution.losses`, as the kernel finds them.
 
     With K = RᵀR, row i of R⁻¹ is the direction that only point i adds to the support's span. The loss is the square of
@@ -35,7 +35,7 @@ def losses_on_supports(problems: Problems, weights: np.ndarray, groups: np.ndarr
     return losses
 
 
-def _factor(problems: Problems, support: np.ndarray, signed: np.ndarray) -> np.ndarray:
+def _factor(problems: ConeProblems, support: np.ndarray, signed: np.ndarray) -> np.ndarray:
     """R. Huge multipliers come from distances that inner products cannot resolve, so those need the points."""
     gram = problems.points.gram_of(support)
     if _RIDGE * gram.diagonal() @ np.square(signed) < _RIDGE_TOLERANCE:

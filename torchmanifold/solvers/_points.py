@@ -14,7 +14,7 @@ _NARROW = 48  # up to this many coordinates, they are cheaper than the Gram matr
 _POINTS_PER_COORDINATE = 12  # and so they are with this many points for each
 
 
-class Points:
+class SharedPoints:
     """Narrow points are held as coordinates, and wide ones as their Gram matrix.
 
     Args:

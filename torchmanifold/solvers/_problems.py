@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmanifold.solvers._kernel import CLEAR_SLACK
-from torchmanifold.solvers._points import Points
+from torchmanifold.solvers._points import SharedPoints
 
 KKT_TOLERANCE = 1e-9
 VALUE_TOLERANCE = 1e-6
@@ -15,13 +15,13 @@ _MODEST_TOTAL = 1e4
 
 
 @dataclass(frozen=True)
-class Problems:
+class ConeProblems:
     """minimise ½ (yλ)ᵀK(yλ) − λᵀ(y · overlaps + margin) over λ ≥ 0, for each row of `overlaps`.
 
     K is the Gram matrix of the points. Problem b has the signs y = `sign_table[sign_rows[b]]`.
     """
 
-    points: Points
+    points: SharedPoints
     sign_table: np.ndarray
     sign_rows: np.ndarray
     overlaps: np.ndarray
@@ -31,8 +31,8 @@ class Problems:
     def __len__(self) -> int:
         return len(self.overlaps)
 
-    def __getitem__(self, rows: np.ndarray | slice) -> "Problems":
-        return Problems(self.points, self.sign_table, self.sign_rows[rows], self.overlaps[rows], self.margin)
+    def __getitem__(self, rows: np.ndarray | slice) -> "ConeProblems":
+        return ConeProblems(self.points, self.sign_table, self.sign_rows[rows], self.overlaps[rows], self.margin)
 
     @property
     def signs(self) -> np.ndarray:

@@ -13,8 +13,8 @@ from torchmanifold.solvers._batched import solve_in_batches
 from torchmanifold.solvers._careful import solve_carefully
 from torchmanifold.solvers._losses import losses_on_supports
 from torchmanifold.solvers._pivoting import polish, search
-from torchmanifold.solvers._points import Points
-from torchmanifold.solvers._problems import Problems, Solution
+from torchmanifold.solvers._points import SharedPoints
+from torchmanifold.solvers._problems import ConeProblems, Solution
 from torchmanifold.solvers._qpth import load_qpth, solve_with_qpth
 
 _NOISE_TOTAL = 1e7  # larger weights may be leaning on float32's rounding noise
@@ -72,8 +72,10 @@ def project_onto_cones(
         raise ValueError("Expected `signs` to hold only +1 and -1. For 0/1 labels pass `2 * labels - 1`.")
     # One scale for all points keeps them within float32's range, and leaves their cones as they are.
     size = float(matrix.abs().amax()) or 1.0
-    shared = Points(matrix / size)
-    solution = project(Problems(shared, signs, np.arange(len(signs)), shared.overlaps(targets), margin / size), solver)
+    shared = SharedPoints(matrix / size)
+    solution = project(
+        ConeProblems(shared, signs, np.arange(len(signs)), shared.overlaps(targets), margin / size), solver
+    )
     converged = np.isfinite(solution.squared_norm)
     weights = np.where(converged[:, None], solution.weights / size, solution.squared_norm[:, None])
     if not converged.all():
@@ -93,7 +95,9 @@ def check_solver(solver: str) -> None:
 
 
 @one_blas_thread()
-def project(problems: Problems, solver: str, groups: np.ndarray | None = None, shun_noise: bool = False) -> Solution:
+def project(
+    problems: ConeProblems, solver: str, groups: np.ndarray | None = None, shun_noise: bool = False
+) -> Solution:
     """What the chosen solver leaves goes to the compiled one, and then to the careful one.
 
     With `groups`, the solution has its `losses`. With `shun_noise`, problems stay unsolved if they need huge weights
@@ -125,7 +129,7 @@ def project(problems: Problems, solver: str, groups: np.ndarray | None = None, s
     return solution
 
 
-def _has_noise_directions(points: Points) -> bool:
+def _has_noise_directions(points: SharedPoints) -> bool:
     unit = points.dense / points.norms[:, None]
     variances = np.linalg.eigvalsh(unit.T @ unit if points.rank_bound < points.n else unit @ unit.T)
     if variances[0] > ROUNDING**2 * variances[-1]:  # the usual case; only the slower SVD tells noise from nothing
@@ -135,7 +139,9 @@ def _has_noise_directions(points: Points) -> bool:
     return bool(((shares > _ABSENT) & (shares <= ROUNDING)).any())
 
 
-def project_verified(problems: Problems, solver: str, groups: np.ndarray | None = None) -> tuple[Problems, Solution]:
+def project_verified(
+    problems: ConeProblems, solver: str, groups: np.ndarray | None = None
+) -> tuple[ConeProblems, Solution]:
     """`project` for features: the problems that were solved, and answers that are all certified.
 
     A float32 layer of low rank has rounding noise in all its other directions. An exact solver would separate the
@@ -172,7 +178,7 @@ def project_verified(problems: Problems, solver: str, groups: np.ndarray | None 
 
 
 def _project_with_slack(
-    problems: Problems, solver: str, groups: np.ndarray | None, slack: float
+    problems: ConeProblems, solver: str, groups: np.ndarray | None, slack: float
 ) -> tuple[Solution, float]:
     """Let constraints be violated a little. Also gives the share by which that moves the values, to first order.
 
@@ -185,10 +191,10 @@ def _project_with_slack(
     return replace(solution, proves_separable=np.zeros(len(problems), dtype=bool)), float(shift)
 
 
-def _without_faint_directions(problems: Problems, floor: float) -> Problems:
+def _without_faint_directions(problems: ConeProblems, floor: float) -> ConeProblems:
     points = problems.points
     norms = points.norms[:, None]
     basis, strengths = (one.numpy() for one in principal_directions(torch.from_numpy(points.dense / norms), floor))
-    cleaned = Points(torch.as_tensor(basis * strengths * norms, device=points.device))
+    cleaned = SharedPoints(torch.as_tensor(basis * strengths * norms, device=points.device))
     overlaps = (problems.overlaps / norms.T) @ basis @ (basis * norms).T
     return replace(problems, points=cleaned, overlaps=overlaps)

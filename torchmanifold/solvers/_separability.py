@@ -8,8 +8,8 @@ import torch
 from torchmanifold._tensors import ROUNDING, gram_matrix, one_blas_thread
 from torchmanifold.solvers._active_set import solve_with_kernel
 from torchmanifold.solvers._careful import solve_carefully
-from torchmanifold.solvers._points import Points
-from torchmanifold.solvers._problems import ROUNDING_PER_WEIGHT, Problems
+from torchmanifold.solvers._points import SharedPoints
+from torchmanifold.solvers._problems import ROUNDING_PER_WEIGHT, ConeProblems
 
 _LEAST_MARGIN = 1e-7  # of unit points; inner products in float64 resolve no less
 _WIDE_MARGIN = 1e-4  # one that owes nothing to faint directions
@@ -34,7 +34,7 @@ def are_separable(vectors: np.ndarray, signs: np.ndarray) -> np.ndarray:
 
 
 @one_blas_thread()
-def separability(points: Points, signs: np.ndarray, groups: np.ndarray | None) -> Separability:
+def separability(points: SharedPoints, signs: np.ndarray, groups: np.ndarray | None) -> Separability:
     """For any points, leaving out the directions that hold only float32's rounding noise."""
     separable, may_be_decisive = np.zeros(len(signs), dtype=bool), np.ones(signs.shape, dtype=bool)
     if points.rank_bound > _CHEAP_RANK:  # this may spare a large eigendecomposition
@@ -51,14 +51,14 @@ def separability(points: Points, signs: np.ndarray, groups: np.ndarray | None) -
     return Separability(separable, may_be_decisive, whitened.rank_bound)
 
 
-def _unit_points(vectors: np.ndarray) -> Points:
+def _unit_points(vectors: np.ndarray) -> SharedPoints:
     """A point that is at the origin but for rounding is put there, and so is on neither side."""
     norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
     norms[norms <= _LEAST_MARGIN * norms.max()] = np.inf
-    return Points(torch.from_numpy(vectors / norms[:, None]))
+    return SharedPoints(torch.from_numpy(vectors / norms[:, None]))
 
 
-def _test(points: Points, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _test(points: SharedPoints, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Whether each row is separable; and for each one that is not, a mask of points that are inseparable alone."""
     problems = _hard_margin_problems(points, signs)
     weights = solve_with_kernel(problems, largest_total=_LEAST_MARGIN**-2).weights
@@ -72,7 +72,7 @@ def _test(points: Points, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _decisive_candidates(
-    points: Points, signs: np.ndarray, witnesses: np.ndarray, groups: np.ndarray | None
+    points: SharedPoints, signs: np.ndarray, witnesses: np.ndarray, groups: np.ndarray | None
 ) -> np.ndarray:
     """A decisive example is among the witnesses. There is none if the other examples are inseparable too."""
     candidates = witnesses if groups is None else np.array([np.isin(groups, groups[row]) for row in witnesses])
@@ -87,12 +87,12 @@ def _decisive_candidates(
     return candidates
 
 
-def _hard_margin_problems(points: Points, signs: np.ndarray) -> Problems:
+def _hard_margin_problems(points: SharedPoints, signs: np.ndarray) -> ConeProblems:
     """minimise ‖w‖² subject to signs · (points @ w) ≥ 1."""
-    return Problems(points, signs, np.arange(len(signs)), np.zeros(signs.shape), margin=1.0)
+    return ConeProblems(points, signs, np.arange(len(signs)), np.zeros(signs.shape), margin=1.0)
 
 
-def _margin_bounds(problems: Problems, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _margin_bounds(problems: ConeProblems, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Any weights bound the best margin of the unit points: from below by that of their hyperplane, and from above by
     the norm of their mean of the signed points."""
     points, signs = problems.points, problems.signs
@@ -103,7 +103,7 @@ def _margin_bounds(problems: Problems, weights: np.ndarray) -> tuple[np.ndarray,
         return ((heights / points.norms).min(axis=1) - 4 * ROUNDING_PER_WEIGHT) / length, length
 
 
-def _whitened(points: Points) -> np.ndarray:
+def _whitened(points: SharedPoints) -> np.ndarray:
     """Orthonormal columns with the span of the unit points. They have the same separable dichotomies."""
     unit = points.dense / points.norms[:, None]
     is_tall = unit.shape[1] < len(unit)

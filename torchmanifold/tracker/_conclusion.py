@@ -7,20 +7,20 @@ import torch
 
 from torchmanifold._errors import in_users_words
 from torchmanifold.analyses import Outcome, evaluate, failed
-from torchmanifold.capture import Kind
+from torchmanifold.capture import TargetKind
 from torchmanifold.results import SHARED_EXAMPLES, Measurement, share_most_examples
-from torchmanifold.sampling import Census, Gather, LayerSamples
-from torchmanifold.tracker._binding import Binding
-from torchmanifold.tracker._pass import Pass, Remarks
+from torchmanifold.sampling import ClassCounts, Gather, LayerSamples
+from torchmanifold.tracker._attached_model import AttachedModel
+from torchmanifold.tracker._pass import Diagnostics, LoaderPass
 
 Progress = Callable[[list[Any]], Iterable[Any]]
 
 
 def conclude(
-    one_pass: Pass, binding: Binding, gather: Gather, progress: Progress, refuse: bool
-) -> tuple[dict[tuple[str, int], Outcome], Kind | None]:
+    one_pass: LoaderPass, attached: AttachedModel, gather: Gather, progress: Progress, refuse: bool
+) -> tuple[dict[tuple[str, int], Outcome], TargetKind | None]:
     """Merge the processes' samples, deal them out to be analysed, and share the outcomes by layer and seed."""
-    names = _common_layers(one_pass, binding, gather)
+    names = _common_layers(one_pass, attached, gather)
     kind, remarks = _decide_kind(one_pass, gather)
     everyones_remarks = gather({name: [remarks, one_pass.remarks, one_pass.layer_remarks[name]] for name in names})
     rank = torch.distributed.get_rank() if len(everyones_remarks) > 1 else 0
@@ -28,16 +28,16 @@ def conclude(
     tasks = [(name, seed) for name in names for seed in one_pass.collection.seeds]
     own: dict[tuple[str, int], LayerSamples] = {}
     for place, (name, seed) in enumerate(tasks):
-        merged = one_pass.collection.take(name, kind or Kind.NONE, seed).merged(gather)
+        merged = one_pass.collection.take(name, kind or TargetKind.NONE, seed).merged(gather)
         if place % len(everyones_remarks) == rank:
             own[name, seed] = merged
 
-    index = one_pass.collection.index(kind or Kind.NONE, one_pass.collection.seeds[0])
-    n_examples = index.merged(gather).census.total
+    index = one_pass.collection.index(kind or TargetKind.NONE, one_pass.collection.seeds[0])
+    n_examples = index.merged(gather).class_counts.total
     outcomes = {}
     for name, seed in progress(list(own)):
         layer_remarks = [one for of_a_process in everyones_remarks for one in of_a_process[name]]
-        outcomes[name, seed] = _analyse(own.pop((name, seed)), layer_remarks, binding, n_examples, refuse)
+        outcomes[name, seed] = _analyse(own.pop((name, seed)), layer_remarks, attached, n_examples, refuse)
     shared = {task: outcome for part in gather(outcomes) for task, outcome in part.items()}
 
     for name in names:
@@ -47,43 +47,45 @@ def conclude(
                 one.notes.append(in_users_words(SHARED_EXAMPLES))
 
     if rank == 0 and not names:
-        binding.warn(f"Nothing was measured. {one_pass.remarks.problem or 'The loader gave no batch.'}")
+        attached.warn(f"Nothing was measured. {one_pass.remarks.problem or 'The loader gave no batch.'}")
     if rank == 0:
-        quiet = [mark for request in binding.options.plan.requests for mark in request.analysis.quiet_marks]
+        quiet = [mark for request in attached.options.plan.requests for mark in request.analysis.quiet_marks]
         for note in dict.fromkeys(note for task in tasks for note in shared[task].notes):
             if any(mark in note for mark in quiet):
                 continue
-            binding.warn(note, list(dict.fromkeys(name for name, seed in tasks if note in shared[name, seed].notes)))
+            attached.warn(note, list(dict.fromkeys(name for name, seed in tasks if note in shared[name, seed].notes)))
     return {task: shared[task] for task in tasks}, kind
 
 
-def _common_layers(one_pass: Pass, binding: Binding, gather: Gather) -> list[str]:
+def _common_layers(one_pass: LoaderPass, attached: AttachedModel, gather: Gather) -> list[str]:
     """A layer that one process left out would have only part of the data."""
-    choice = binding.choice
+    choice = attached.choice
     is_known = choice.is_settled or (one_pass.remarks.problem and not choice.is_automatic)
     lists = [names for names in gather([layer.name for layer in choice.layers] if is_known else []) if names]
     return [name for name in lists[0] if all(name in names for names in lists)] if lists else []
 
 
-def _decide_kind(one_pass: Pass, gather: Gather) -> tuple[Kind | None, Remarks]:
+def _decide_kind(one_pass: LoaderPass, gather: Gather) -> tuple[TargetKind | None, Diagnostics]:
     """The first reading of the targets that all batches of all processes allow."""
     allowed = [kinds for kinds in gather(one_pass.kinds) if kinds is not None]
-    common = [kind for kind in Kind if allowed and all(kind in kinds for kinds in allowed)]
+    common = [kind for kind in TargetKind if allowed and all(kind in kinds for kinds in allowed)]
     if allowed and not common:
-        return None, Remarks("Processes disagree on whether their batches hold labels or latents.")
-    if common[:2] == [Kind.CLASSES, Kind.LATENTS]:
-        census = Census()
-        for part in gather(one_pass.collection.index(Kind.CLASSES, one_pass.collection.seeds[0]).census):
-            census.absorb(part)
-        if census.is_of_measurements:
-            return Kind.LATENTS, Remarks()
-    return common[0] if common else None, Remarks()
+        return None, Diagnostics("Processes disagree on whether their batches hold labels or latents.")
+    if common[:2] == [TargetKind.CLASSES, TargetKind.LATENTS]:
+        class_counts = ClassCounts()
+        for part in gather(one_pass.collection.index(TargetKind.CLASSES, one_pass.collection.seeds[0]).class_counts):
+            class_counts.absorb(part)
+        if class_counts.is_of_measurements:
+            return TargetKind.LATENTS, Diagnostics()
+    return common[0] if common else None, Diagnostics()
 
 
-def _analyse(samples: LayerSamples, remarks: list[Remarks], binding: Binding, n_examples: int, refuse: bool) -> Outcome:
-    plan = binding.options.plan
+def _analyse(
+    samples: LayerSamples, remarks: list[Diagnostics], attached: AttachedModel, n_examples: int, refuse: bool
+) -> Outcome:
+    plan = attached.options.plan
     problem = next((one.problem for one in remarks if one.problem), None)
-    outcome = failed(plan, problem) if problem else evaluate(samples, plan, binding.device, refuse)
+    outcome = failed(plan, problem) if problem else evaluate(samples, plan, attached.device, refuse)
 
     notes = {message: mark for one in remarks for message, mark in one.notes.items()}
     sizes = outcome.sizes

@@ -9,7 +9,7 @@ from torchmanifold._locations import Location
 from torchmanifold.report import Report
 
 
-class Folder:
+class OutputFolder:
     def __init__(self, location: Location, warn: WarnOnce) -> None:
         self.location, self._warn = location, warn
         self._has_saved = False

@@ -35,18 +35,18 @@ def list_layers(
     >>> list_layers(nn.Sequential(nn.Linear(3, 5), nn.ReLU()), torch.ones(2, 3))[1]
     LayerInfo(name='0', type='Linear', shape=(2, 5), n_calls=1, default=True)
     """
-    binding = Tracker(None, unpack=unpack, forward=forward, distributed=False).attach(model)
-    raw, choice = binding.moved(batch), binding.choice
+    attached = Tracker(None, unpack=unpack, forward=forward, distributed=False).attach(model)
+    raw, choice = attached.moved(batch), attached.choice
     layers = {layer.name: layer for layer in [Layer(INPUT, None), *choice.layers]}
     layers |= {name: Layer(name, module) for name, module in descendants(unwrap(model))}
-    parts = binding.read(raw)
-    with undisturbed(model, None, binding.device, 0):
+    parts = attached.read(raw)
+    with undisturbed(model, None, attached.device, 0):
         try:
-            binding.capture.start(list(layers.values()), parts, raw, np.arange(1), lambda name, candidates: [])
-            binding.run(parts, raw)
-            captured = binding.capture.finish()
+            attached.capture.start(list(layers.values()), parts, raw, np.arange(1), lambda name, candidates: [])
+            attached.run(parts, raw)
+            captured = attached.capture.finish()
         finally:
-            binding.capture.abort()
+            attached.capture.abort()
     choice.settle({name: one for name, one in captured.items() if one.layer in choice.layers}, strict=False)
     return [
         LayerInfo(name, _type_name(one.layer), one.shape, one.n_calls, one.layer in choice.layers)

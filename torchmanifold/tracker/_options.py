@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from torchmanifold._errors import OptionError, check_count, check_switch, closest
-from torchmanifold.analyses import Plan
-from torchmanifold.capture import Reading
-from torchmanifold.sampling import Limits
+from torchmanifold.analyses import AnalysisPlan
+from torchmanifold.capture import OutputOptions
+from torchmanifold.sampling import SampleOptions
 
 # torchmetrics' own options were once passed on to a Metric that had no use for them.
 _WITHOUT_EFFECT = (
@@ -22,11 +22,11 @@ _WITHOUT_EFFECT = (
 
 
 @dataclass(frozen=True)
-class Options:
+class MeasurementOptions:
     requests: list[str] | None
-    plan: Plan
-    limits: Limits
-    reading: Reading
+    plan: AnalysisPlan
+    limits: SampleOptions
+    reading: OutputOptions
     unpack: Callable[[Any], Any] | None
     forward: Callable[[Any, Any], Any] | None
     repeats: int
@@ -51,7 +51,7 @@ class Options:
 
 def check_sample_options(options: dict[str, Any]) -> None:
     """Those without effect are removed."""
-    known = list(Limits.__dataclass_fields__)
+    known = list(SampleOptions.__dataclass_fields__)
     for name in list(options):
         if name in _WITHOUT_EFFECT:
             del options[name]

@@ -10,7 +10,7 @@ from torch.utils.data import DistributedSampler
 from torchmanifold.capture import Batch, parts_of
 
 
-class Positions:
+class ExamplePositions:
     def __init__(self, loader: Any, is_shared: bool) -> None:
         parts = parts_of(loader)
         samplers = (one for one in parts if isinstance(one, DistributedSampler) and one.num_replicas > 1)

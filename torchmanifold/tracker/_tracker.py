@@ -14,16 +14,16 @@ from tqdm.auto import tqdm
 from torchmanifold._errors import OptionError, WarnOnce, check_choice, check_count, check_switch
 from torchmanifold._locations import Location
 from torchmanifold.analyses import Analyses, make_plan
-from torchmanifold.capture import Kind, Layers, Pooling, Quiet, Reading, as_requests, own_randomness
+from torchmanifold.capture import Layers, OutputOptions, Pooling, Silencer, TargetKind, as_requests, own_randomness
 from torchmanifold.report import Measurement, Report
 from torchmanifold.results import add, add_metrics, read_json, to_json
-from torchmanifold.sampling import Gather, Limits, alone, gather_over, is_distributed
-from torchmanifold.tracker._binding import Binding
+from torchmanifold.sampling import Gather, SampleOptions, alone, gather_over, is_distributed
+from torchmanifold.tracker._attached_model import AttachedModel
 from torchmanifold.tracker._conclusion import Progress, conclude
-from torchmanifold.tracker._folder import Folder
+from torchmanifold.tracker._folder import OutputFolder
 from torchmanifold.tracker._logging import flat_values
-from torchmanifold.tracker._options import Options, check_sample_options
-from torchmanifold.tracker._pass import Pass
+from torchmanifold.tracker._options import MeasurementOptions, check_sample_options
+from torchmanifold.tracker._pass import LoaderPass
 
 _STATE_VERSION = 1
 
@@ -83,19 +83,19 @@ class Tracker:
     ) -> None:
         check_choice("plots", plots, ("end", "always", "never"))
         check_switch("distributed", distributed)
-        reading = Reading("steps" if per_step and pooling == "flatten" else pooling, select, batch_dim)
+        reading = OutputOptions("steps" if per_step and pooling == "flatten" else pooling, select, batch_dim)
         check_sample_options(sample_options)
-        limits = Limits(**sample_options)
-        self._options = Options(
+        limits = SampleOptions(**sample_options)
+        self._options = MeasurementOptions(
             as_requests(layers), make_plan(analyses), limits, reading, unpack, forward, repeats, per_step
         )
         self.report = Report(self._options.settings())
         self.latest: dict[str, float] = {}
         self.warn = WarnOnce()
-        self.folder = None if output_dir is None else Folder(Location.of(output_dir), self.warn)
-        self.binding: Binding | None = None
+        self.folder = None if output_dir is None else OutputFolder(Location.of(output_dir), self.warn)
+        self.attached: AttachedModel | None = None
         self._plots, self._progress, self._distributed = plots, progress, distributed
-        self._kinds: dict[str, Kind | None] = {}
+        self._kinds: dict[str, TargetKind | None] = {}
         self._own_times: set[tuple[str, int | None, int | None]] = set()
         self._is_undrawn = False
         if model is not None:  # a driver attaches it later
@@ -185,32 +185,32 @@ class Tracker:
 
     # What follows is for drivers, which know the model later and decide for themselves when a pass is over.
 
-    def attach(self, model: nn.Module, quiet: Quiet = nullcontext, distributed: bool | None = None) -> Binding:
+    def attach(self, model: nn.Module, quiet: Silencer = nullcontext, distributed: bool | None = None) -> AttachedModel:
         """Find the layers in `model`. Its next batch is checked."""
         self.detach()
         self._distributed = self._distributed if distributed is None else distributed
-        self.binding = Binding(model, self._options, self.warn, self._is_shared, quiet)
+        self.attached = AttachedModel(model, self._options, self.warn, self._is_shared, quiet)
         if self.folder and self._is_first_process:
             self.folder.open()
-        return self.binding
+        return self.attached
 
     def detach(self) -> None:
         """Remove any hooks, and let go of the model."""
-        if self.binding is not None:
-            self.binding.capture.abort()
-        self.binding, self._kinds = None, {}
+        if self.attached is not None:
+            self.attached.capture.abort()
+        self.attached, self._kinds = None, {}
 
-    def begin(self, loader: Any, split: str, strict: bool) -> Pass:
+    def begin(self, loader: Any, split: str, strict: bool) -> LoaderPass:
         """With `strict`, a batch or a layer that cannot be read raises, and is no NaN."""
-        if self.binding is None:
+        if self.attached is None:
             raise OptionError("The Tracker has no model. Give it one as its first argument.")
-        if self.binding.is_shared != self._is_shared:  # the process group began or ended after the model came
-            self.attach(self.binding.model, self.binding.quiet)
-        return Pass(self.binding, loader, split, strict, self._kinds.get(split))
+        if self.attached.is_shared != self._is_shared:  # the process group began or ended after the model came
+            self.attach(self.attached.model, self.attached.quiet)
+        return LoaderPass(self.attached, loader, split, strict, self._kinds.get(split))
 
     def conclude(
         self,
-        passes: list[Pass],
+        passes: list[LoaderPass],
         epoch: int | None,
         step: int | None,
         *,
@@ -224,14 +224,14 @@ class Tracker:
         With `replace`, what the report holds for that time goes: a resumed run may repeat the evaluation that its
         checkpoint was saved in. With `refuse`, a sample beyond a size limit is an error.
         """
-        assert self.binding is not None
+        assert self.attached is not None
         gather: Gather = gather_over() if self._is_shared else alone
         by_split = {one.split: one for one in passes}
         made = []
         for split in dict.fromkeys(split for splits in gather(list(by_split)) for split in splits):
             one_pass = by_split.pop(split, None) or self.begin(None, split, strict=False)
-            with own_randomness(self.binding.device, self._options.limits.seed):
-                outcomes, self._kinds[split] = conclude(one_pass, self.binding, gather, progress, refuse)
+            with own_randomness(self.attached.device, self._options.limits.seed):
+                outcomes, self._kinds[split] = conclude(one_pass, self.attached, gather, progress, refuse)
             made += [
                 Measurement(layer, split, epoch, step, seed, **vars(one)) for (layer, seed), one in outcomes.items()
             ]
@@ -263,7 +263,7 @@ class Tracker:
     def _is_first_process(self) -> bool:
         return not self._is_shared or torch.distributed.get_rank() == 0
 
-    def _begin_for_the_user(self, loader: Any, epoch: int | None, step: int | None, split: str) -> Pass:
+    def _begin_for_the_user(self, loader: Any, epoch: int | None, step: int | None, split: str) -> LoaderPass:
         if isinstance(loader, Mapping):
             raise ValueError(
                 "Expected one loader, got a mapping. Measure each with its own `split`, or list one batch."
@@ -278,7 +278,7 @@ class Tracker:
         return self.begin(loader, split, strict=split not in self._kinds)
 
     def _conclude_for_the_user(
-        self, one_pass: Pass, epoch: int | None, step: int | None, metrics: Mapping[str, Any] | None, prefix: str
+        self, one_pass: LoaderPass, epoch: int | None, step: int | None, metrics: Mapping[str, Any] | None, prefix: str
     ) -> dict[str, float]:
         is_first = one_pass.split not in self._kinds
         if is_first and one_pass.kinds is None and not self._is_shared:

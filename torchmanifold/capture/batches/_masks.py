@@ -1,0 +1,91 @@
+"""Finding padding masks, in a batch and in the arguments of a module's call."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
+
+from torchmanifold.capture._trees import last_name, leaves
+from torchmanifold.capture.points._pooling import main_tensor
+
+IGNORED_LABEL = -100
+_TORCH_ATTENTION = (
+    nn.Transformer,
+    nn.TransformerEncoder,
+    nn.TransformerEncoderLayer,
+    nn.TransformerDecoder,
+    nn.TransformerDecoderLayer,
+    nn.MultiheadAttention,
+)
+# Masks with these words say something else than where a sequence's own padding is.
+_OTHER_MASKS = ("encoder_attention", "memory", "cross", "global", "special", "loss", "label", "head", "causal", "mlm")
+_DECODER_WORDS = ("decoder", "tgt", "trg")
+
+
+def masks_in(value: Any, n_rows: int | None = None) -> dict[str, Tensor]:
+    """By their paths. Each is `(rows, steps)`, and False for padding."""
+    found = {path: as_mask(last_name(path), leaf) for path, leaf in leaves(value)}
+    return {path: mask for path, mask in found.items() if mask is not None and n_rows in (None, len(mask))}
+
+
+def masks_of_call(module: nn.Module, arguments: Mapping[str, Any], takes_decoder_ids: bool) -> dict[str, Tensor]:
+    packed = arguments.get("input")
+    if isinstance(packed, PackedSequence):
+        return {"input": main_tensor(packed)[1]}  # type: ignore[dict-item]
+    if isinstance(module, nn.MultiheadAttention) and not _attends_to_itself(arguments["query"], arguments["key"]):
+        return {}
+    if isinstance(module, _TORCH_ATTENTION):
+        return masks_in({name: value for name, value in arguments.items() if "key_padding" in name})
+
+    masks = masks_in(arguments)
+    labels = arguments.get("labels")
+    has_target_text = takes_decoder_ids and isinstance(labels, Tensor) and labels.ndim == 2
+    if has_target_text and not any(map(is_the_decoders, masks)):
+        masks["decoder_labels"] = labels != IGNORED_LABEL  # type: ignore[assignment]
+    return masks
+
+
+def is_mask_name(name: str) -> bool:
+    return name.endswith(("mask", "masks")) and not any(word in name for word in _OTHER_MASKS)
+
+
+def as_mask(name: str, value: Any) -> Tensor | None:
+    """The valid steps, if `value` is a padding mask."""
+    if not (is_mask_name(name) and isinstance(value, Tensor) and value.ndim == 2 and value.numel()):
+        return None
+    marked = value != 0
+    if name.endswith("attention_mask"):
+        # A mask that is added to the attention scores marks padding with a large negative number.
+        return ~marked if value.is_floating_point() and value.min() < 0 else marked
+    if name.endswith("key_padding_mask"):
+        return ~marked
+    if not looks_like_padding(value):
+        return None
+
+    # Other names are used both ways. No row is all padding, and padding is usually on the right.
+    if marked.all(dim=1).any():
+        return marked
+    if not marked.any(dim=1).all() or "pad" in name:
+        return ~marked
+    is_left_padded = marked[:, -1].all() and marked[:, 0].any() and not marked[:, 0].all()
+    return marked if marked[:, 0].all() or is_left_padded else ~marked
+
+
+def looks_like_padding(value: Any) -> bool:
+    """Whether it holds two values, and each row changes at most once, all in the same direction."""
+    if not isinstance(value, Tensor) or value.ndim != 2 or value.shape[1] < 2 or value.is_complex():
+        return False
+    if value.dtype != torch.bool and not ((value == 0) | (value == 1) | (value < -1e3)).all():
+        return False
+    changes = (value != 0).int().diff(dim=1)
+    return bool(changes.min() >= 0 or changes.max() <= 0)
+
+
+def is_the_decoders(path: str) -> bool:
+    return any(word in path.lower() for word in _DECODER_WORDS)
+
+
+def _attends_to_itself(query: Tensor, key: Tensor) -> bool:
+    return query is key or (not query.is_nested and query.equal(key))

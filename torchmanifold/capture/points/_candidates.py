@@ -1,0 +1,127 @@
+"""From a layer's output, in the order of the batch, to the points that it offers to the samples."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmanifold.capture.points._pooling import Pooling, pool, require_sequence
+from torchmanifold.sampling import CandidatePoints
+
+_NO_POSITIONS = (
+    "There is a label for each step or pixel, but this layer gives one point for each example. Choose a layer that "
+    "keeps the positions, with `pooling='steps'` or `pooling='pixels'`."
+)
+
+
+@dataclass(frozen=True)
+class Output:
+    values: Tensor
+    """With the batch first and, where it is pooled or padded, the channels last."""
+    valid: Tensor | None = None
+    """`(examples, steps)`, False for padding."""
+    added_steps: tuple[int, int] = (0, 0)
+    """At the start and the end, which the inputs lack."""
+    is_trimmed: bool = False
+    """Whether it may lack the last steps, where they are padding in every row."""
+    is_subsampled: bool = False
+    call: int = 0
+
+
+def candidates_of(
+    output: Output, pooling: Pooling, wanted: np.ndarray, label_map: np.ndarray | None, input_shape: tuple[int, ...]
+) -> CandidatePoints:
+    """`wanted` are the examples that could be kept, where each gives one point."""
+    if pooling == "steps":
+        return _one_step(output, label_map) if output.values.ndim < 3 else _steps(output, label_map)
+    if label_map is not None and pooling != "pixels":
+        raise ValueError(_NO_POSITIONS)
+    if pooling == "pixels":
+        return _pixels(output, label_map, input_shape)
+    if pooling == "flatten" and output.valid is None:
+        return CandidatePoints(output.values, wanted, wanted)
+
+    index = torch.from_numpy(wanted).to(output.values.device)
+    valid = None if output.valid is None else output.valid.to(index.device)[index]
+    pooled = pool(output.values[index], valid, pooling)
+    ragged = valid is not None and pooling == "flatten"
+    return CandidatePoints(pooled, np.arange(len(wanted)), wanted, ragged=ragged)
+
+
+def _one_step(output: Output, label_map: np.ndarray | None) -> CandidatePoints:
+    """A cell is called once for each step."""
+    examples = np.arange(len(output.values))
+    if label_map is not None and (label_map.ndim != 2 or output.call >= label_map.shape[1]):
+        raise ValueError(f"It runs more often than the labels of shape {label_map.shape} have steps.")
+    if output.valid is not None:
+        examples = examples[output.valid[:, output.call].cpu().numpy()]
+    labels = None if label_map is None else label_map[examples, output.call]
+    return CandidatePoints(
+        output.values, examples, examples, np.full(len(examples), output.call), labels, is_timed=True
+    )
+
+
+def _steps(output: Output, label_map: np.ndarray | None) -> CandidatePoints:
+    values = output.values
+    if values.ndim > 3 and label_map is None:
+        require_sequence(values, "steps")
+    n_steps = values.shape[1]
+    valid = np.ones(values.shape[:2], bool) if output.valid is None else output.valid.cpu().numpy().copy()
+    before, after = output.added_steps
+    if label_map is not None:  # an added token has no label
+        valid[:, :before] = valid[:, n_steps - after :] = False
+    examples, steps = np.nonzero(valid)
+    labels = None if label_map is None else _step_labels(output, label_map)[examples, steps - before]
+    return CandidatePoints(values.flatten(0, 1), examples * n_steps + steps, examples, steps, labels, is_timed=True)
+
+
+def _step_labels(output: Output, label_map: np.ndarray) -> np.ndarray:
+    require_sequence(output.values, "steps")
+    n_steps = output.values.shape[1] - sum(output.added_steps)
+    if label_map.ndim == 2 and (n_steps == label_map.shape[1] or (output.is_trimmed and n_steps < label_map.shape[1])):
+        return label_map
+    if label_map.ndim == 2 and output.is_subsampled:
+        return label_map[:, _nearest(n_steps, label_map.shape[1])]
+    raise ValueError(
+        f"It has {n_steps} steps, and the labels have shape {label_map.shape}. Give it labels of its own length "
+        "with `unpack=`, or cut its output with `select=`."
+    )
+
+
+def _pixels(output: Output, label_map: np.ndarray | None, input_shape: tuple[int, ...]) -> CandidatePoints:
+    values = output.values
+    if values.ndim < 3:
+        raise ValueError(
+            "`pooling='pixels'` needs a feature map, but its output has no positions. Choose another layer."
+        )
+    n_positions = values.shape[1:-1].numel()
+    examples, positions = np.divmod(np.arange(len(values) * n_positions), n_positions)
+    labels = None
+    if label_map is not None:
+        if label_map.ndim != 3:
+            raise ValueError(_NO_POSITIONS)
+        height, width = _grid(tuple(values.shape[1:-1]), input_shape[-2:] or label_map.shape[1:])
+        rows, columns = _nearest(height, label_map.shape[1]), _nearest(width, label_map.shape[2])
+        labels = label_map[:, rows[:, None], columns].ravel()
+    return CandidatePoints(values.flatten(0, -2), np.arange(len(examples)), examples, positions, labels)
+
+
+def _grid(positions: tuple[int, ...], image: tuple[int, ...]) -> tuple[int, int]:
+    """A feature map's height and width. Patch tokens run row by row over the image."""
+    if len(positions) == 2:
+        return positions[0], positions[1]
+    n_tokens = math.prod(positions)
+    height = max(1, round(math.sqrt(n_tokens * image[0] / image[1])))
+    if len(positions) == 1 and n_tokens % height == 0 and abs(n_tokens / height * image[0] / image[1] - height) < 1:
+        return height, n_tokens // height
+    raise ValueError(
+        f"Its positions, of shape {positions}, are no grid over an image of {image[0]} × {image[1]}. If it has a "
+        "class token, drop that with `select=lambda output: output[:, 1:]`."
+    )
+
+
+def _nearest(n_positions: int, n_labels: int) -> np.ndarray:
+    """The label under the centre of each position."""
+    return ((np.arange(n_positions) + 0.5) * n_labels / n_positions).astype(int)

@@ -1,0 +1,113 @@
+"""Mean-field capacity: Chung, Lee and Sompolinsky, "Classification and Geometry of General Perceptual
+Manifolds"."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmanifold._errors import check_count, check_number
+from torchmanifold._tensors import Array, Random, as_feature_matrix
+from torchmanifold.functional._capacity._decorrelation import shared_directions
+from torchmanifold.functional._manifolds import as_manifolds, relative_to_center
+from torchmanifold.solvers import ConeProblems, SharedPoints, check_solver, project_verified
+
+
+@dataclass(frozen=True)
+class MeanFieldResult:
+    capacity: Tensor
+    """The harmonic mean of `class_capacity`; radius and dimension are arithmetic means."""
+    capacity_stderr: Tensor
+    radius: Tensor
+    dimension: Tensor
+    center_correlation: Tensor
+    """The mean absolute cosine between centres that remains."""
+    rank: int
+    """How many shared directions were removed."""
+    classes: tuple[Any, ...]
+    class_capacity: Tensor
+    class_radius: Tensor
+    class_dimension: Tensor
+    shared_directions: Tensor
+    """`(N, rank)`, orthonormal."""
+
+
+def mean_field_capacity(
+    features: Array,
+    labels: Array,
+    *,
+    margin: float = 0.0,
+    n_draws: int = 200,
+    decorrelate: bool = True,
+    solver: str = "auto",
+    seed: int = 0,
+) -> MeanFieldResult:
+    """Capacity for random dichotomies, treating each class as if it were randomly placed and oriented.
+
+    Each class becomes s = (x − centre) / ‖centre‖ in its own span of d = min(M, N) dimensions, with a
+    constant 1 appended, and 1 / capacity = E‖t − v‖² for the nearest v with v · s ≤ −margin. Over the
+    anchors s̃, radius² = E‖s̃ − E s̃‖² and dimension = d · (E cos(t, s̃))².
+
+    Args:
+        features: `(n, N)`.
+        labels: `(n,)`, of two classes or more.
+        margin: in units of each class's centre norm.
+        n_draws: per class.
+        decorrelate: first project out the directions that the centres share.
+        solver: as in `glue`.
+
+    >>> result = mean_field_capacity(torch.eye(20), torch.arange(20))  # classes that are points
+    >>> round(float(result.capacity), 1)
+    2.0
+    """
+    check_number("margin", margin)
+    check_count("n_draws", n_draws, least=2)
+    check_solver(solver)
+    cloud = as_feature_matrix(features, "features")
+    manifolds = as_manifolds(cloud, labels)
+    classes = manifolds.split(cloud.standard)
+    random = Random(seed, manifolds.points.device)
+    centers = torch.stack([points.mean(dim=0) for points in classes])
+    shared, correlation = shared_directions(centers, max_rank=len(classes) - 2 if decorrelate else 0)
+    per_class = [
+        _one_class(relative_to_center(points - points @ shared @ shared.T, label), margin, n_draws, solver, random)
+        for points, label in zip(classes, manifolds.classes, strict=True)
+    ]
+    load, load_variance, radius, dimension = torch.stack(per_class).unbind(dim=1)
+    return MeanFieldResult(
+        capacity=1 / load.mean(),
+        capacity_stderr=load_variance.sum().sqrt() / len(load) / load.mean() ** 2,
+        radius=radius.mean(),
+        dimension=dimension.mean(),
+        center_correlation=correlation,
+        rank=shared.shape[1],
+        classes=manifolds.classes,
+        class_capacity=1 / load,
+        class_radius=radius,
+        class_dimension=dimension,
+        shared_directions=shared,
+    )
+
+
+def _one_class(shape: Tensor, margin: float, n_draws: int, solver: str, random: Random) -> Tensor:
+    """1 / capacity, the variance of that estimate, radius and dimension."""
+    n_points, d = shape.shape
+    t = random.normal(n_draws, d)
+    # Small manifolds owe nearly all their sampling noise to the centre coordinate, so it is stratified.
+    strata = torch.arange(n_draws, device=shape.device)
+    t_center = torch.special.ndtri(((strata + random.uniform(n_draws)) / n_draws).clamp_min(1e-300))
+    points = SharedPoints(shape, constant=True)
+    overlaps = points.overlaps(torch.cat([t, t_center[:, None]], dim=1).cpu().numpy())
+    problems = ConeProblems(points, np.ones((1, n_points)), np.zeros(n_draws, dtype=int), overlaps, margin)
+    _, solution = project_verified(problems, solver)
+    weights, load = (torch.from_numpy(one).to(shape.device) for one in (solution.weights, solution.squared_norm))
+
+    total = weights.sum(dim=1, keepdim=True)
+    anchors = torch.where(total > 0, weights @ shape / total, shape[(t @ shape.T).argmax(dim=1)])
+    cosines = (torch.nn.functional.normalize(t, dim=1) * torch.nn.functional.normalize(anchors, dim=1)).sum(dim=1)
+    # Differences between neighbouring strata estimate the variance within them.
+    variance = load.diff().square().mean() / (2 * n_draws)
+    radius = anchors.var(dim=0, correction=0).sum().sqrt()
+    return torch.stack([load.mean(), variance, radius, d * cosines.mean() ** 2])

@@ -1,0 +1,173 @@
+"""Replica capacity for one-vs-rest labels: "Efficient Neural Representation in the Cognitive Neuroscience
+Domain: Manifold Capacity in One-vs-Rest Recognition Limit" (anonymous)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmanifold._errors import check_choice, check_count, check_number
+from torchmanifold._tensors import Array, Random, as_feature_matrix, chunks, span_coordinates
+from torchmanifold.functional._capacity._ball import ball_load, chi_nodes
+from torchmanifold.functional._capacity._decorrelation import shared_directions
+from torchmanifold.functional._manifolds import as_manifolds, relative_to_center
+
+_MAX_DIFFERENCES = 1000
+_LLE_NEIGHBORS = 10
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+@dataclass(frozen=True)
+class SparseResult:
+    capacity: Tensor
+    """The mean of `class_capacity` (the paper's Theorem 1)."""
+    homogeneous_capacity: Tensor
+    """The capacity if every class had the mean radius and dimension."""
+    radius: Tensor
+    dimension: Tensor
+    """Mean Gaussian radius and dimension."""
+    center_correlation: Tensor
+    """The mean absolute cosine between class centres that remains."""
+    rank: int
+    """How many shared directions were removed."""
+    classes: tuple[Any, ...]
+    class_capacity: Tensor
+    class_radius: Tensor
+    class_dimension: Tensor
+    shared_directions: Tensor
+    """`(N, rank)`, orthonormal."""
+
+
+def sparse_capacity(
+    features: Array,
+    labels: Array,
+    *,
+    margin: float = 0.0,
+    decorrelate: str | None = "clld",
+    centroid: str = "nearest",
+    n_nearest: int = 10,
+    power: float = 1.0,
+    n_draws: int = 1000,
+    seed: int = 0,
+) -> SparseResult:
+    """One-vs-rest capacity, with each class replaced by a ball of its Gaussian radius and dimension.
+
+        αᵢ = max over b of P / (1/α_ball(κ + b, Rᵢ, Dᵢ) + Σ_{j≠i} 1/α_ball(κ − b, Rⱼ, Dⱼ))
+
+    With s_g the point of a class that has the largest t · s, R² = E‖s_g‖² and D = E(t · ŝ_g)². The maximum
+    over b is a free intercept, so the theory's own simulation is `simulated_capacity(..., bias="free")`.
+
+    Args:
+        features: `(n, N)`.
+        labels: `(n,)`.
+        margin: κ, in units of each class's centre norm.
+        decorrelate: project out the directions shared by differences of local linear centroids
+            (`"clld"`), by the plain `"centroids"`, or none (`None`).
+        centroid: for CLLD, a class's centroid is the mean of the `n_nearest` points to the middle of its
+            two-dimensional locally linear embedding (`"nearest"`), or of all its points weighted by
+            1 / distance^`power` (`"weighted"`).
+        n_draws: Gaussian directions per class.
+    """
+    check_number("margin", margin)
+    check_choice("decorrelate", decorrelate, ("clld", "centroids", None))
+    check_choice("centroid", centroid, ("nearest", "weighted"))
+    check_count("n_nearest", n_nearest)
+    check_number("power", power, above=0)
+    check_count("n_draws", n_draws)
+    cloud = as_feature_matrix(features, "features")
+    manifolds = as_manifolds(cloud, labels)
+    classes = manifolds.split(cloud.standard)
+    n_classes, random = len(classes), Random(seed, manifolds.points.device)
+    centers = torch.stack([points.mean(dim=0) for points in classes])
+    if decorrelate == "clld":
+        local = torch.stack([_local_linear_centroid(points, centroid, n_nearest, power) for points in classes])
+        shared = _shared_by_differences(local, random)
+    else:
+        shared, _ = shared_directions(centers, max_rank=n_classes - 2 if decorrelate else 0)
+    per_class = [
+        _gaussian_geometry(relative_to_center(points - points @ shared @ shared.T, label), n_draws, random)
+        for points, label in zip(classes, manifolds.classes, strict=True)
+    ]
+    radius, dimension = torch.stack(per_class).unbind(dim=1)
+    counts = torch.ones_like(radius)
+    class_capacity = _capacities(margin, radius, dimension, counts)
+    return SparseResult(
+        capacity=class_capacity.mean(),
+        homogeneous_capacity=_capacities(margin, radius.mean()[None], dimension.mean()[None], counts.sum()[None])[0],
+        radius=radius.mean(),
+        dimension=dimension.mean(),
+        center_correlation=shared_directions(centers - centers @ shared @ shared.T, max_rank=0)[1],
+        rank=shared.shape[1],
+        classes=manifolds.classes,
+        class_capacity=class_capacity,
+        class_radius=radius,
+        class_dimension=dimension,
+        shared_directions=shared,
+    )
+
+
+def _local_linear_centroid(points: Tensor, centroid: str, n_nearest: int, power: float) -> Tensor:
+    from sklearn.manifold import locally_linear_embedding  # slow to import
+
+    # Repeated points have no local linear structure.
+    distinct = points.unique(dim=0)
+    coordinates = span_coordinates(distinct - distinct.mean(dim=0))
+    if len(distinct) < 4 or coordinates.shape[1] < 2:
+        return points.mean(dim=0)
+    embedding, _ = locally_linear_embedding(
+        coordinates.cpu().numpy(),
+        n_neighbors=min(_LLE_NEIGHBORS, len(distinct) - 1),
+        n_components=2,
+        eigen_solver="dense",
+    )
+    distances = torch.from_numpy(embedding - embedding.mean(axis=0)).to(points.device).norm(dim=1)
+    if centroid == "nearest":
+        return distinct[distances.argsort()[:n_nearest]].mean(dim=0)
+    return (-power * distances.clamp_min(1e-300).log()).softmax(dim=0) @ distinct
+
+
+def _shared_by_differences(centroids: Tensor, random: Random) -> Tensor:
+    n_classes = len(centroids)
+    pairs = torch.triu_indices(n_classes, n_classes, offset=1, device=centroids.device)
+    first, second = pairs[:, random.permutation(pairs.shape[1])[:_MAX_DIFFERENCES]]
+    basis, triangle = torch.linalg.qr(centroids.T)
+    return basis @ shared_directions(triangle.T[first] - triangle.T[second], max_rank=n_classes - 2)[0]
+
+
+def _gaussian_geometry(shape: Tensor, n_draws: int, random: Random) -> Tensor:
+    overlap, extreme = (random.normal(n_draws, shape.shape[1]) @ shape.T).max(dim=1)
+    squared_norm = shape.square().sum(dim=1)[extreme]
+    dimension = torch.where(squared_norm > 0, overlap**2 / squared_norm, 0).mean()
+    return torch.stack([squared_norm.mean().sqrt(), dimension])
+
+
+def _capacities(margin: float, radius: Tensor, dimension: Tensor, counts: Tensor) -> Tensor:
+    """Theorem 1 for each kind of ball, where there are `counts` of each kind."""
+    t = chi_nodes(dimension)
+    reach = float((radius * (dimension.sqrt() + 6)).max()) + abs(margin) + 10
+    loads = []
+    for own in chunks(len(radius), t.numel(), budget=2**18):
+        others = counts - torch.eye(len(radius), dtype=t.dtype, device=t.device)[own]
+
+        def load(bias: Tensor, own: slice = own, others: Tensor = others) -> Tensor:
+            rest = (ball_load(margin - bias[:, None], radius, t) * others).sum(dim=1)
+            return ball_load(margin + bias, radius[own], t[own]) + rest
+
+        loads.append(_convex_minimum(load, torch.full_like(radius[own], reach)))
+    return counts.sum() / torch.cat(loads)
+
+
+def _convex_minimum(function: Callable[[Tensor], Tensor], reach: Tensor) -> Tensor:
+    """Golden-section search within ±reach, for each entry."""
+    far, near = -reach, reach
+    inner = far + _GOLDEN * (near - far)
+    least = function(inner)
+    for _ in range(32):
+        trial = near + _GOLDEN * (far - near)
+        value = function(trial)
+        better = value < least
+        far, near = torch.where(better, far, near), torch.where(better, inner, trial)
+        inner, least = torch.where(better, trial, inner), torch.minimum(value, least)
+    return least

@@ -1,0 +1,102 @@
+"""The standard deviation of GLUE's capacity over fresh examples and draws: a jackknife from the one solve.
+
+The solver gives what each draw's squared projection loses without each example. The mean of those losses over the
+draws is the example's influence on capacity, and the influences' sum of squares is the jackknife's variance. A mean
+over few draws is noisy, which adds to that sum. So the draws are dealt into folds, whose spread gives the noise.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchmanifold.functional._capacity.glue._anchors import Supports
+
+_MAX_FOLDS = 20
+_LEAST_SIGNAL = 0.25  # the share of a sum of squares that is never put down to noise
+
+
+@dataclass(frozen=True)
+class Influence:
+    """First-order effects on capacity."""
+
+    of_points: np.ndarray
+    """`(folds, n)` estimates of each point's, centred within its class."""
+    of_draws: np.ndarray
+    """`(rounds, k)`."""
+
+
+def influence_on_capacity(
+    squared_norms: np.ndarray,
+    losses: np.ndarray,
+    supports: Supports,
+    class_of: np.ndarray,
+    capacity: float,
+    are_draws_alike: bool,
+) -> Influence:
+    """`squared_norms` is `(rounds, k)`, and `losses` follow the entries of `supports`.
+
+    With `are_draws_alike`, every draw has a fresh dichotomy.
+    """
+    n, slope = len(class_of), capacity / squared_norms.mean()
+    # A fold holds whole rounds, so that it sees every dichotomy.
+    round_size = 1 if are_draws_alike else squared_norms.shape[1]
+    n_folds = min(_MAX_FOLDS, squared_norms.size // round_size)
+    fold_of_draw = np.arange(squared_norms.size) // round_size % n_folds
+    places = fold_of_draw[supports.draws] * n + supports.points
+    totals = np.bincount(places, losses, minlength=n_folds * n).reshape(n_folds, n)
+    effects = totals * (slope * n_folds / squared_norms.size)
+    class_means = _sum_by(effects, class_of) / np.bincount(class_of)
+    return Influence(effects - class_means[:, class_of], -slope * squared_norms)
+
+
+def _sum_by(values: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """Add up the columns that have the same key."""
+    n_keys = keys.max() + 1
+    places = np.arange(len(values))[:, None] * n_keys + keys
+    return np.bincount(places.ravel(), values.ravel()).reshape(len(values), n_keys)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    stderr: float
+    """Over the draws alone."""
+    total: float
+    influence: np.ndarray
+    """Of each example, and then of each draw."""
+    noise: np.ndarray
+    """A sample of the noise in the examples' influence. `total`² is ‖`influence`‖² − ‖`noise`‖²."""
+
+
+def uncertainty_of(influence: Influence, groups: np.ndarray | None) -> Uncertainty:
+    by_fold = influence.of_points if groups is None else _sum_by(influence.of_points, groups)
+    n_folds, examples = len(by_fold), by_fold.mean(axis=0)
+    spread = by_fold - examples
+    noise_variance = np.square(spread).sum() / max(1, n_folds * (n_folds - 1))
+    noise_variance = min(noise_variance, (1 - _LEAST_SIGNAL) * examples @ examples)
+    noise = spread[::2].sum(axis=0)
+    noise *= np.sqrt(noise_variance / (noise @ noise or 1))
+
+    widening = _widening(examples)
+    examples, noise, draws = widening * examples, widening * noise, _centered_draws(influence.of_draws)
+    return Uncertainty(
+        stderr=float(np.sqrt(draws @ draws)),
+        total=float(np.sqrt(examples @ examples - noise @ noise + draws @ draws)),
+        influence=np.concatenate([examples, draws]),
+        noise=noise,
+    )
+
+
+def _centered_draws(values: np.ndarray) -> np.ndarray:
+    """Their sum of squares is the variance of the mean: within dichotomies, or pooled if each was drawn once."""
+    alike = values if len(values) > 1 else values.T
+    return (alike - alike.mean(axis=0)).ravel() / np.sqrt(values.size**2 * (1 - 1 / np.float64(len(alike))))
+
+
+def _widening(examples: np.ndarray) -> float:
+    """Student's correction to two standard deviations, to first order in 1 / ν.
+
+    A variance that rests on few examples is itself uncertain. Their effective number ν is (Σ m²)² / Σ m⁴.
+    """
+    squares = np.square(examples)
+    inverse_count = np.square(squares / (squares.sum() or 1)).sum()
+    return float(np.sqrt(1 + 2.5 * inverse_count))

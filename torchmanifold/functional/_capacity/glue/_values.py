@@ -1,0 +1,91 @@
+"""From a layer's solved draws to the fields of `GlueResult`, in NumPy."""
+
+from typing import Any
+
+import numpy as np
+
+from torchmanifold._tensors import chunks
+from torchmanifold.functional._capacity.glue._anchors import AnchorGeometry, Supports, anchor_geometry
+from torchmanifold.solvers import ConeProblems
+
+_LEAST_ROUNDS = 10  # with fewer draws of a dichotomy, its centres lie so near its anchors that the geometry shrinks
+_GEOMETRY = ("radius", "dimension", "center_alignment", "axis_alignment", "center_axis_alignment")
+
+
+def layer_values(
+    problems: ConeProblems, a: np.ndarray, supports: Supports, class_of: np.ndarray, bias: bool | str, width: int
+) -> dict[str, Any]:
+    """`a` holds the `(rounds, k)` squared projections."""
+    anchors = anchor_geometry(problems, supports, class_of, np.arange(a.size)[:, None], bias)
+    values = {name: value[0] for name, value in _measures(a.reshape(-1, 1), anchors).items()}
+    center_norm, center_cosines = anchors.center_norm[0], anchors.center_cosines[0]
+    anchor_radius = np.sqrt(anchors.squared_axis) / center_norm
+    return values | {
+        "center_norm": _mean_of_known(center_norm),
+        "anchor_radius": _mean_of_known(anchor_radius),
+        "neurons_needed": a.mean(),
+        "packable_classes": values["capacity"] * width,
+        "readout_error": a.mean() / width,
+        "class_dimension": anchors.class_dimension,
+        "class_center_norm": center_norm,
+        "class_anchor_radius": anchor_radius,
+        "center_alignment_matrix": np.abs(center_cosines),
+        "signed_center_alignment_matrix": center_cosines,
+        "axis_alignment_matrix": anchors.axis_matrix,
+        "center_axis_alignment_matrix": anchors.center_axis_matrix,
+        "anchor_weight": anchors.point_shares[0],
+    }
+
+
+def dichotomy_values(
+    problems: ConeProblems, a: np.ndarray, supports: Supports, class_of: np.ndarray, bias: bool | str
+) -> dict[str, np.ndarray]:
+    """An analysis of each dichotomy's draws alone, with its own centres."""
+    (n_rounds, count), n_classes = a.shape, supports.is_active.shape[1]
+    values = {name: np.full(count, np.nan) for name in _GEOMETRY}
+    if n_rounds >= _LEAST_ROUNDS:
+        draws = np.arange(a.size).reshape(a.shape)
+        for some in chunks(count, n_classes * len(class_of)):
+            measures = _measures(a[:, some], anchor_geometry(problems, supports, class_of, draws[:, some], bias))
+            for name in _GEOMETRY:
+                values[name][some] = measures[name]
+    values["capacity"] = n_classes / a.mean(axis=0)
+    return {f"dichotomy_{name}": value for name, value in values.items()}
+
+
+def _measures(squared_norms: np.ndarray, anchors: AnchorGeometry) -> dict[str, np.ndarray]:
+    """For each set of draws, which is a column."""
+    n_classes = anchors.center_norm.shape[1]
+    a, b, c = squared_norms.mean(axis=0), anchors.axis_projection.mean(axis=0), anchors.shrunk_projection.mean(axis=0)
+    extended = b > 1e-9  # classes that are single points have no axes
+    between_classes = ~np.eye(n_classes, dtype=bool)
+    return {
+        "capacity": n_classes / a,
+        "dimension": b * extended / n_classes,
+        "radius": np.where(extended, np.sqrt(c / np.maximum(b - c, 0)), 0),
+        "utility": c * extended / a,
+        "center_alignment": _mean_of_known(np.abs(anchors.center_cosines[:, between_classes].T)),
+        "axis_alignment": _mean_of_known(anchors.axis_alignment),
+        "center_axis_alignment": _mean_of_known(anchors.center_axis_alignment),
+    }
+
+
+def _mean_of_known(values: np.ndarray) -> np.ndarray:
+    """Along the first axis."""
+    known = ~np.isnan(values)
+    return np.where(known, values, 0).sum(axis=0) / known.sum(axis=0)
+
+
+def mean_over_pairs(parts: list[dict[str, Any]], pairs: np.ndarray, n_classes: int) -> dict[str, Any]:
+    """From the `layer_values` of each two classes."""
+    stacked = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
+    # Where each entry of each pair's scalar, vector or matrix falls in the value for all classes.
+    places = [np.zeros(len(pairs), dtype=int), pairs, pairs[:, :, None] * n_classes + pairs[:, None, :]]
+    means = {f"dichotomy_{name}": stacked[name] for name in ("capacity", *_GEOMETRY)}
+    means["dichotomies"] = np.eye(n_classes)[pairs[:, 0]] - np.eye(n_classes)[pairs[:, 1]]
+    for name, values in stacked.items():
+        shape, known = [n_classes] * (values.ndim - 1), ~np.isnan(values)
+        known_places, size = places[len(shape)][known], n_classes ** len(shape)
+        totals = np.bincount(known_places, values[known], minlength=size)
+        means[name] = (totals / np.bincount(known_places, minlength=size)).reshape(shape)
+    return means

@@ -1,0 +1,171 @@
+"""The full correlation integral, global and local: Fadanni et al., "Exploring neural manifolds across a
+wide range of intrinsic dimensions"."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmanifold._errors import Note, check_count, check_number, warn
+from torchmanifold._tensors import Array, Random
+from torchmanifold.functional._dimension._distances import Distances
+from torchmanifold.functional._dimension._duplicates import distinct_points
+from torchmanifold.functional._dimension.fci._neighborhoods import (
+    distance_quantiles,
+    fit_spheres,
+    measure_neighborhoods,
+)
+from torchmanifold.functional._dimension.fci._peaks import find_peaks
+
+_GLOBAL_FIT_POINTS = 4096
+
+
+@dataclass(frozen=True)
+class FciResult:
+    dimension: Tensor
+    gof: Tensor
+    """The root mean square residual of the fit; good fits reach about 0.003."""
+    n_duplicates: int
+
+
+@dataclass(frozen=True)
+class LocalFciResult:
+    dimension: Tensor
+    """The mode of the kept local dimensions, between `low` and `high`."""
+    low: Tensor
+    high: Tensor
+    """`low` and `high` are their 10th and 90th percentiles."""
+    kept_fraction: Tensor
+    gof_threshold: Tensor
+    n_duplicates: int
+    local_size: Tensor
+    """This and the other `local_*` fields are `(n_sizes, n_centers)`: one entry per fit. Here, its K."""
+    local_dimension: Tensor
+    local_gof: Tensor
+    """Failed fits are NaN, here and in `local_dimension`."""
+    local_delta: Tensor
+    local_kept: Tensor
+    median: Tensor
+    """The median of the kept local dimensions. It is steadier than the mode between seeds, samples and epochs."""
+    second_peak: Tensor | None
+    """Where the kept local dimensions have a second clear peak, which also gets a warning."""
+
+
+def fci(points: Array, *, seed: int = 0) -> FciResult:
+    """The dimension of the sphere whose pair distances best match those of the normalised points.
+
+    It is exact for isotropic data in a flat subspace, even with fewer points than dimensions, and reads
+    too high on curved manifolds. Beyond 4,096 points, a seeded sample of that many is fitted.
+
+    Args:
+        points: `(n, N)`; rows that repeat others, up to float32's rounding, are dropped and counted.
+
+    >>> from torchmanifold.synthetic import plane
+    >>> round(float(fci(plane(500)).dimension))
+    2
+    """
+    cloud, n_duplicates = distinct_points(points, least=10)
+    n, device = len(cloud.points), cloud.points.device
+    sample = Random(seed, device).permutation(n)[:_GLOBAL_FIT_POINTS]
+    distances = Distances(cloud, sample if n > _GLOBAL_FIT_POINTS else None)
+    pairs = distances.to_all(torch.arange(distances.n, device=device))
+    # The radii are from the mean of all points, not of the sample.
+    quantiles = distance_quantiles(pairs[None], distances.squares.float()[None], distances.compiled)
+    fit = fit_spheres(quantiles, distances.compiled)
+    if not fit.valid[0]:
+        raise ValueError(
+            f"No sphere fits these points (r₀ = {fit.radius[0]:.2f}, GoF = {fit.gof[0]:.3f}): they "
+            "are far from isotropic, or all equally far apart. Try `local_fci`, or more points."
+        )
+    return FciResult(_tensor(fit.dimension[0], device), _tensor(fit.gof[0], device), n_duplicates)
+
+
+def local_fci(
+    points: Array,
+    *,
+    n_centers: int = 100,
+    n_sizes: int = 10,
+    min_size: int = 10,
+    max_delta: float = 2.0,
+    gof_filter: bool = True,
+    seed: int = 0,
+) -> LocalFciResult:
+    """Intrinsic dimension from FCI on neighbourhoods of many sizes, keeping the flat, well-fitted ones.
+
+    Args:
+        points: `(n, N)`; rows that repeat others, up to float32's rounding, are dropped and counted.
+        n_centers: random points whose neighbourhoods are fitted.
+        n_sizes: neighbourhood sizes K, log-spaced from `min_size` towards n.
+        min_size: the smallest K. Raise it where small neighbourhoods hold mostly noise.
+        max_delta: the largest curvature index δ that is kept. δ is the distance from a neighbourhood's
+            mean to its closest point, over its mean nearest-neighbour distance.
+        gof_filter: keep only fits within the least, over K, of the 99th percentile of GoF. Turn it off
+            for skewed data, where only a few unrepresentative neighbourhoods fit well.
+
+    >>> from torchmanifold.synthetic import swiss_roll
+    >>> round(float(local_fci(swiss_roll(2000)).dimension))
+    2
+    """
+    check_count("n_centers", n_centers)
+    check_count("n_sizes", n_sizes)
+    check_count("min_size", min_size, least=5)
+    check_number("max_delta", max_delta, above=0)
+    random = Random(seed)
+    cloud, n_duplicates = distinct_points(points, least=2 * min_size)
+    n, device = len(cloud.points), cloud.points.device
+    # n itself is left out: every centre would give the same neighbourhood.
+    sizes = np.unique(np.geomspace(min_size, n, n_sizes + 1)[:-1].round()).astype(int)
+
+    distances, centers = Distances(cloud), random.permutation(n)[:n_centers]
+    quantiles, delta = measure_neighborhoods(distances, centers, sizes.tolist(), random)
+    fits = fit_spheres(quantiles.flatten(0, 1), distances.compiled)
+    dimension = np.where(fits.valid, fits.dimension, np.nan).reshape(delta.shape).T
+    gof = np.where(fits.valid, fits.gof, np.nan).reshape(delta.shape).T
+    delta = delta.T
+
+    threshold = _gof_threshold(gof)
+    kept = np.isfinite(gof) & (delta <= max_delta)
+    if gof_filter:
+        kept &= gof <= threshold
+    if not kept.any():
+        raise ValueError(
+            f"No local fit passes the filters: of {kept.size}, {(~fits.valid).sum()} failed, "
+            f"{(delta > max_delta).sum()} are too curved and {(gof > threshold).sum()} fit poorly. "
+            "Give it more points, raise `max_delta` or set `gof_filter=False`."
+        )
+
+    low, median, high = np.quantile(dimension[kept], [0.1, 0.5, 0.9])
+    mode, second_peak = find_peaks(dimension[kept], low, high)
+    if second_peak is not None:
+        message = (
+            f"The local dimensions have two peaks, at {mode:.3g} and {second_peak:.3g}, and `dimension` is only the "
+            "higher one: another seed or epoch may give the other. The dimension differs between regions or scales. "
+            "Report `median` with `low` and `high`, and look at the multiscale plot."
+        )
+        warn(Note(message, mark="two peaks", is_routine=True))
+    return LocalFciResult(
+        dimension=_tensor(mode, device),
+        low=_tensor(low, device),
+        high=_tensor(high, device),
+        kept_fraction=_tensor(kept.mean(), device),
+        gof_threshold=_tensor(threshold, device),
+        n_duplicates=n_duplicates,
+        local_size=_tensor(np.broadcast_to(sizes[:, None], kept.shape), device),
+        local_dimension=_tensor(dimension, device),
+        local_gof=_tensor(gof, device),
+        local_delta=_tensor(delta, device),
+        local_kept=_tensor(kept, device),
+        median=_tensor(median, device),
+        second_peak=None if second_peak is None else _tensor(second_peak, device),
+    )
+
+
+def _gof_threshold(gof: np.ndarray) -> float:
+    """The least, over sizes, of the 99th percentile of the fits that did not fail."""
+    by_size = [row[np.isfinite(row)] for row in gof]
+    return min((float(np.quantile(row, 0.99)) for row in by_size if len(row)), default=np.inf)
+
+
+def _tensor(values: np.ndarray | float, device: torch.device) -> Tensor:
+    return torch.from_numpy(np.array(values, order="C")).to(device)

@@ -1,0 +1,230 @@
+"""The error of a Hebbian readout on tasks with shared latents: Wakhloo, Slatton and Chung, "Neural
+population geometry and optimal coding of tasks with shared latent structure"."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmanifold._errors import OptionError, warn
+from torchmanifold._tensors import (
+    MAX_POINTS,
+    Array,
+    FeatureMatrix,
+    as_feature_matrix,
+    as_matrix,
+    as_tensor,
+    check_same_length,
+    check_size,
+    gram_matrix,
+    standardize,
+)
+
+TOLERATED_GAP = 0.05
+_NOISELESS = 1e-10
+_UNCORRELATED = 1e-14
+_NEGLIGIBLE_CHANCE = 0.02  # as a share of the correlation
+
+
+@dataclass(frozen=True)
+class HebbianResult:
+    error: Tensor
+    """Shaped as `n_train`. Chance is 0.5."""
+    optimal_error: Tensor
+    """The least task-averaged error of any code for these latents, shaped as `n_train`."""
+    correlation: Tensor
+    signal_signal_factorization: Tensor
+    signal_noise_factorization: Tensor
+    """Infinite for a code without noise."""
+    participation_ratio: Tensor
+    optimal_correlation: Tensor
+    """This and the next three are the terms of the code that reaches `optimal_error`, shaped as `n_train`."""
+    optimal_signal_signal_factorization: Tensor
+    optimal_signal_noise_factorization: Tensor
+    optimal_participation_ratio: Tensor
+
+
+@dataclass(frozen=True)
+class OptimalCode:
+    spectrum: Tensor
+    """The code's variances along the latents' principal axes, summing to 1; one row per `n_train`."""
+    error: Tensor
+    latent_spectrum: Tensor
+    """The latents' variance along those axes, largest first, summing to 1."""
+
+    @property
+    def correlation(self) -> Tensor:
+        """This and the next three are the code's terms in `hebbian_error`, shaped as `n_train`."""
+        return self.spectrum @ self.latent_spectrum
+
+    @property
+    def signal_signal_factorization(self) -> Tensor:
+        return self.correlation**2 / (self.spectrum.square() @ self.latent_spectrum)
+
+    @property
+    def signal_noise_factorization(self) -> Tensor:
+        """Always infinite: the optimal code has no noise."""
+        return torch.full_like(self.error, torch.inf)
+
+    @property
+    def participation_ratio(self) -> Tensor:
+        return 1 / self.spectrum.square().sum(dim=-1)
+
+
+def hebbian_error(
+    features: Array, latents: Array, *, n_train: int | Sequence[int] | Array = 100, task: Array | None = None
+) -> HebbianResult:
+    """The test error of the readout w = mean(y x), averaged over the tasks y = sign(T · z).
+
+        error = arctan √(π / (2 p c² PR) + 1/f + 1/s − 1) / π
+
+    with p training points, the correlation c between features and latents, the participation ratio PR,
+    and the signal-signal and signal-noise factorisations f and s. The formula assumes many Gaussian
+    latents; `simulated_hebbian_error` assumes nothing.
+
+    Args:
+        features: `(n, N)`.
+        latents: `(n, d)` or `(n,)`. For class labels, pass their one-hot code.
+        n_train: p, one value or many.
+        task: a `(d,)` vector T, for the error of that one task.
+
+    >>> from torchmanifold.synthetic import power_law_code
+    >>> errors = hebbian_error(*power_law_code(1000), n_train=[10, 1000]).error
+    >>> bool(errors[0] > errors[1])
+    True
+    """
+    p = training_sizes(n_train)
+    cloud, z = read_code(features, latents)
+    result, shortfall = formula(cloud, z, p.to(z.device), None if task is None else as_task(task, z))
+    if shortfall.max() > TOLERATED_GAP:
+        warn_of_few_points(len(z), float(shortfall.max()))
+    return result
+
+
+def optimal_code(latents: Array, *, n_train: int | Sequence[int] | Array = 100) -> OptimalCode:
+    """The code with the least `hebbian_error`: noiseless, along the latents' principal axes, with
+    variances ∝ ω / (2 p ω + π Σω). It compresses weak latents when p is small, and whitens when it is large.
+    """
+    p, z = training_sizes(n_train), _as_latents(latents)
+    return _optimal_code(torch.linalg.eigvalsh(z.T @ z / len(z)).flip(0).clamp_min(0), p.to(z.device))
+
+
+def formula(cloud: FeatureMatrix, z: Tensor, p: Tensor, task: Tensor | None = None) -> tuple[HebbianResult, Tensor]:
+    """The result, and how far its error lies below that of a sample without chance correlations."""
+    x, n = cloud.standard, len(z)
+    check_size(min(x.shape))
+    # Both covariances have unit trace. Ψ = xᵀx / n and Φ = xᵀz / n only ever appear through traces and xΦ.
+    if n < 2 * x.shape[1] and n <= MAX_POINTS:
+        products = cloud.gram
+        along_signal = products @ z / n
+    else:
+        products = gram_matrix(x.T)
+        along_signal = x @ (x.T @ z) / n
+    psi_squared = products.flatten().dot(products.flatten()) / n**2
+    c = (z * along_signal).sum() / n
+    if c < _UNCORRELATED:
+        raise ValueError("The features are uncorrelated with the latents, so every task is at chance (0.5).")
+
+    # The features' part that is linear in the latents, by least squares: Ω⁺ would square the condition.
+    basis, values, _ = torch.linalg.svd(z, full_matrices=False)
+    signal = (basis[:, values > 1e-7 * values[0]].T @ along_signal).square().sum() / n
+    noise = along_signal.square().sum() / n - signal
+    noise = torch.where(noise > _NOISELESS * signal, noise, 0)
+    optimal = _optimal_code(values.square() / n, p)
+
+    if task is None:
+        error = _error(p, c, psi_squared, signal + noise)
+    else:
+        # One task is the case of one latent.
+        unit = task[:, None] / (z @ task).square().mean().sqrt()
+        z, along_signal = z @ unit, along_signal @ unit
+        error = _error(p, (z * along_signal).mean(), psi_squared, along_signal.square().mean())
+    result = HebbianResult(
+        error=error,
+        optimal_error=optimal.error,
+        correlation=c,
+        signal_signal_factorization=c**2 / signal,
+        signal_noise_factorization=c**2 / noise,
+        participation_ratio=1 / psi_squared,
+        optimal_correlation=optimal.correlation,
+        optimal_signal_signal_factorization=optimal.signal_signal_factorization,
+        optimal_signal_noise_factorization=optimal.signal_noise_factorization,
+        optimal_participation_ratio=optimal.participation_ratio,
+    )
+    return result, _shortfall(error, x, z, products, along_signal, p)
+
+
+def warn_of_few_points(n_points: int, shortfall: float) -> None:
+    warn(
+        f"Much of the correlation is what {n_points} points give by chance. The formula's error is then too low, "
+        f"by about {shortfall:.2f}, and its terms mislead. Use more points, or the simulated error."
+    )
+
+
+def _shortfall(error: Tensor, x: Tensor, z: Tensor, products: Tensor, along_signal: Tensor, p: Tensor) -> Tensor:
+    """The formula again, without the terms that pair a point with itself, minus `error`.
+
+    Those terms give even unrelated features and latents a correlation of 1 / n.
+    """
+    n = len(z)
+    x_squared, z_squared = torch.linalg.vector_norm(x, dim=1).square(), z.square().sum(dim=1)
+    if x_squared @ z_squared / n < _NEGLIGIBLE_CHANCE * (z * along_signal).sum() or n < 3:
+        return torch.zeros_like(error)
+
+    # With K = xxᵀ, these are the sums of K_ij z_j and of K_ij², over the other points j.
+    from_others = n * along_signal - x_squared[:, None] * z
+    if len(products) == n:
+        squares = torch.linalg.vector_norm(products, dim=1).square() - x_squared.square()
+    else:
+        squares = (x @ products * x).sum(dim=1) - x_squared.square()
+    pairs = n * (n - 1)
+    c = ((z * from_others).sum() / pairs).clamp_min(_UNCORRELATED)
+    spread = (from_others.square().sum() - squares @ z_squared) / (pairs * (n - 2))
+    return _error(p, c, squares.sum() / pairs, spread.clamp_min(0)) - error
+
+
+def _optimal_code(variances: Tensor, p: Tensor) -> OptimalCode:
+    code = variances / (2 * p[..., None] * variances + math.pi)
+    code = code / code.sum(dim=-1, keepdim=True)
+    error = _error(p, code @ variances, code.square().sum(dim=-1), code.square() @ variances)
+    return OptimalCode(code, error, variances)
+
+
+def _error(p: Tensor, c: Tensor, psi_squared: Tensor, spread: Tensor) -> Tensor:
+    """`psi_squared` is 1 / PR, and `spread` is Tr(ΦᵀΨΦ) = c² (1/f + 1/s)."""
+    ratio = (math.pi / (2 * p) * psi_squared + spread) / c**2
+    return (ratio - 1).clamp_min(0).sqrt().atan() / math.pi
+
+
+def _as_latents(latents: Array) -> Tensor:
+    values = as_tensor(latents, "latents")
+    matrix = as_matrix(values[:, None] if values.ndim == 1 else values, "latents")
+    if (matrix == matrix[0]).all():
+        raise ValueError("The `latents` are constant, so they define no task.")
+    return standardize(matrix)
+
+
+def read_code(features: Array, latents: Array) -> tuple[FeatureMatrix, Tensor]:
+    """The features, and the standardised latents on their device."""
+    cloud, z = as_feature_matrix(features, "features"), _as_latents(latents)
+    check_same_length(cloud.points, z, "latents")
+    return cloud, z.to(cloud.points.device)
+
+
+def as_task(task: Array, z: Tensor) -> Tensor:
+    vector = as_matrix(as_tensor(task, "task").reshape(1, -1), "task")[0].to(z.device)
+    if len(vector) != z.shape[1]:
+        raise ValueError(f"Expected `task` to have one weight for each of {z.shape[1]} latents, got {len(vector)}.")
+    if (z @ vector).norm() <= 1e-9 * vector.norm():
+        raise ValueError("`task` gives every point the same label: the latents do not vary along it.")
+    return vector
+
+
+def training_sizes(n_train: int | Sequence[int] | Array) -> Tensor:
+    sizes = np.asarray(n_train.cpu() if isinstance(n_train, Tensor) else n_train)
+    if sizes.dtype.kind not in "iuf" or sizes.size == 0 or not ((sizes >= 1) & (sizes % 1 == 0)).all():
+        raise OptionError(f"Expected `n_train` to be one or more positive integers, got {n_train!r}.")
+    return torch.from_numpy(sizes.astype(np.float64))

@@ -1,0 +1,152 @@
+"""Real Hebbian readouts, trained on some points and tested on the others."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmanifold._errors import check_count
+from torchmanifold._tensors import Array, FeatureMatrix, Random, chunks
+from torchmanifold.functional._copies import classes_of_latents
+from torchmanifold.functional._held_out import example_indices
+from torchmanifold.functional._readouts.hebbian._formula import as_task, read_code, training_sizes
+
+_MAX_GRAM = 4096
+_CACHE_ELEMENTS = 2**17  # a block of the Gram matrix of this size stays in a core's cache
+_MAX_REMEMBERED = 2**21
+_TIE = 1e-6
+
+
+@dataclass(frozen=True)
+class SimulatedHebbianResult:
+    error: Tensor
+    error_stderr: Tensor
+    """Over tasks and training sets. Both are shaped as `n_train`."""
+
+
+def simulated_hebbian_error(
+    features: Array,
+    latents: Array,
+    *,
+    n_train: int | Sequence[int] | Array = 100,
+    n_tasks: int = 300,
+    task: Array | None = None,
+    groups: Array | None = None,
+    seed: int = 0,
+) -> SimulatedHebbianResult:
+    """Train Hebbian readouts on `n_train` random points each, and test them on the other points.
+
+    Args:
+        features, latents, n_train, task: as in `hebbian_error`; `n_train` must leave points to test on.
+        n_tasks: Gaussian tasks, each with its own training set.
+        groups: `(n,)` the example of each point. Training points then come from a random half of the examples,
+            or from as many more as they need, and the other examples are tested. Copies of a row are one example.
+    """
+    check_count("n_tasks", n_tasks, least=2)
+    sizes = training_sizes(n_train)
+    cloud, z = read_code(features, latents)
+    result = simulate(cloud, z, sizes, n_tasks, None if task is None else as_task(task, z), groups, seed)
+    if result.error.isnan().any():
+        raise ValueError(nothing_to_test(int(sizes.max()), len(z), groups))
+    return result
+
+
+def nothing_to_test(n_train: int, n_points: int, groups: Array | None) -> str:
+    cause = "" if groups is None else ", because the points of one example stay together"
+    return f"`n_train` of {n_train} leaves none of the {n_points} points to test on{cause}. Lower it, or add examples."
+
+
+def simulate(
+    cloud: FeatureMatrix, z: Tensor, sizes: Tensor, n_tasks: int, task: Tensor | None, groups: Array | None, seed: int
+) -> SimulatedHebbianResult:
+    """NaN for the sizes that leave nothing to test on."""
+    n = len(z)
+    distinct, place = sizes.long().clamp_max(n).unique(return_inverse=True)
+    testable = distinct[distinct < n].tolist()
+    example_of = example_indices(cloud, classes_of_latents(z), groups)
+    errors = z.new_full((len(distinct), n_tasks), torch.nan)
+    if testable:
+        draw = _remembered_draws if n_tasks * n <= _MAX_REMEMBERED else _draws
+        draws = draw(seed, n_tasks, z.shape[1] if task is None else 0, n, testable[-1])
+        tasks, orders = (torch.from_numpy(values).to(z.device) for values in draws)
+        tasks = tasks if task is None else task.expand(n_tasks, -1)
+        has_groups, random = len(example_of.unique()) < n, Random(seed, z.device, "training examples")
+        for rows in chunks(n_tasks, max(cloud.points.shape)):
+            labels = (tasks[rows] @ z.T > 0).float() * 2 - 1
+            if has_groups:
+                order, spent_at = _order_by_example(example_of, len(labels), random)
+            else:
+                order, spent_at = orders[rows], _positions(orders[rows], n)
+            errors[: len(testable), rows] = _errors(cloud, labels, order, spent_at, testable)
+
+    # With groups, a large training set may take in every example for some tasks only.
+    mean, counts = errors.nanmean(dim=1), (~errors.isnan()).sum(dim=1)
+    variance = (errors - mean[:, None]).square().nansum(dim=1) / (counts - 1)
+    mean = torch.where(counts > 1, mean, torch.nan)
+    return SimulatedHebbianResult(mean[place], (variance / counts).sqrt()[place])
+
+
+def _draws(seed: int, n_tasks: int, n_latents: int, n_points: int, n_train: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each task's weights, and its training points. A smaller training set is the start of a larger one."""
+    random = Random(seed)
+    tasks = random.normal(n_tasks, n_latents)
+    orders = [random.subsets(rows.stop - rows.start, n_train, of=n_points) for rows in chunks(n_tasks, n_points)]
+    return tasks.numpy(), torch.cat(orders).numpy()
+
+
+# Every layer and epoch of a run has the same draws.
+_remembered_draws = lru_cache(maxsize=4)(_draws)
+
+
+def _positions(order: Tensor, n_points: int) -> Tensor:
+    """Where each point comes in each row of `order`; `n_points` if it does not."""
+    places = torch.arange(order.shape[1], dtype=torch.int32, device=order.device).expand_as(order)
+    return places.new_full((len(order), n_points), n_points).scatter_(1, order, places)
+
+
+def _order_by_example(example_of: Tensor, n_tasks: int, random: Random) -> tuple[Tensor, Tensor]:
+    """The order in which points join the training set, and the place from which each can no longer be tested."""
+    examples, index = example_of.unique(return_inverse=True)
+    turns = random.uniform(n_tasks, len(examples)).argsort(dim=1)
+    # The first half of the examples share turn 0, so that a small training set is spread over many of them.
+    turn_of = (turns - (len(examples) - 1) // 2).clamp_min(0)[:, index]
+    order = (turn_of + random.uniform(*turn_of.shape)).argsort(dim=1)
+    return order, torch.searchsorted(turn_of.gather(1, order), turn_of.contiguous(), out_int32=True)
+
+
+def _errors(cloud: FeatureMatrix, labels: Tensor, order: Tensor, spent_at: Tensor, sizes: list[int]) -> Tensor:
+    """`(sizes, tasks)` test errors. The score of a point x is Σ y xᵢ · x, over the training points i."""
+    n, width = cloud.points.shape
+    parts = [order[:, start:stop] for start, stop in zip([0, *sizes], sizes, strict=False)]
+    lessons = [(part.contiguous(), labels.gather(1, part)) for part in parts]
+    margins = cloud.points.new_zeros(len(sizes), len(labels))
+    n_tested = torch.zeros_like(margins)
+
+    def tally(index: int, scores: Tensor, points: slice) -> None:
+        is_tested = (spent_at[:, points] >= sizes[index]).float()
+        # A score of zero, up to rounding, is a coin toss.
+        votes = torch.nn.functional.hardshrink(scores, _TIE).sign_()
+        margins[index] += votes.mul_(labels[:, points]).mul_(is_tested).sum(dim=1)
+        n_tested[index] += is_tested.sum(dim=1)
+
+    if n < min(2 * width, _MAX_GRAM):
+        for points in chunks(n, 1, budget=max(64, _CACHE_ELEMENTS // n // 64 * 64)):
+            products = cloud.gram[:, points].float().contiguous()
+            scores = torch.zeros_like(labels[:, points])
+            for index, lesson in enumerate(lessons):
+                scores += _signed_sums(products, *lesson)
+                tally(index, scores, points)
+    else:
+        rows, weights = cloud.standard.float(), cloud.points.new_zeros(len(labels), width)
+        for index, lesson in enumerate(lessons):
+            weights += _signed_sums(rows, *lesson)
+            tally(index, (weights @ cloud.standard.T).float(), slice(None))
+    return (1 - margins / n_tested) / 2
+
+
+def _signed_sums(rows: Tensor, chosen: Tensor, signs: Tensor) -> Tensor:
+    """Σ sign · row, over each task's chosen rows. Only signs of scores count, so float32 is enough."""
+    return torch.nn.functional.embedding_bag(chosen, rows, per_sample_weights=signs, mode="sum")

@@ -1,0 +1,150 @@
+"""Opening a table: text, a workbook, Parquet, Feather or a data frame."""
+
+import warnings
+import zipfile
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchmanifold.readers._request import ReadOptions
+from torchmanifold.readers.tables._header import HEAD_ROWS, find_top, finished, named_row, trimmed
+from torchmanifold.readers.tables._table import Table, as_text, is_number
+from torchmanifold.readers.tables._text import read_text
+
+
+def read_table(path: Path, known_names: tuple[str, ...], request: ReadOptions, transpose: bool = False) -> Table:
+    """`known_names`, in lower case, are those that the labels' column may have. They help to find the header."""
+    with path.open("rb") as file:
+        start = file.read(8)
+    if start.startswith((b"PAR1", b"ARROW1")):
+        return from_frame(_read_arrow(path, start), str(path), transpose)
+
+    if _is_workbook(path, start):
+        source, grid = _choose_sheet(_read_workbook(path), path, request.sheet, known_names)
+        table = Table(source, [], grid.T if transpose else grid, request.decimal)
+        return _from_grid(table, known_names, request.header)
+    if request.sheet is not None:
+        raise ValueError(f"`sheet` is for workbooks, and {path} is none.")
+    if transpose:
+        table = read_text(path, (), False, request.decimal, request.progress)
+        return _from_grid(replace(table, frame=table.frame.astype(object).T), known_names, request.header)
+    return finished(read_text(path, known_names, request.header, request.decimal, request.progress), known_names)
+
+
+def from_frame(frame: pd.DataFrame, source: str, transpose: bool = False) -> Table:
+    if transpose:
+        is_named = frame.shape[1] and frame.dtypes.iloc[0].kind == "O"
+        frame = (frame.set_index(frame.columns[0]) if is_named else frame).T.infer_objects()
+    columns = [(_name_of(title), column) for title, column in frame.items()]
+    # The labels may be in the index.
+    levels = [(name, frame.index.get_level_values(name).to_series()) for name in frame.index.names if name is not None]
+    names, cells = [], []
+    for name, column in [*columns, *levels]:
+        first = column.iloc[0] if len(column) else None
+        if isinstance(first, np.ndarray | list):  # a vector in each cell, as tables of embeddings have
+            block = pd.DataFrame([np.ravel(cell) for cell in column])
+            names += [f"{name}{place}" for place in block]
+            cells += [block[place] for place in block]
+        else:
+            names.append(str(name))
+            cells.append(column.astype(object) if isinstance(column.dtype, pd.CategoricalDtype) else column)
+    if frame.empty:
+        raise ValueError(f"{source} is empty.")
+    whole = pd.concat([column.reset_index(drop=True) for column in cells], axis=1, ignore_index=True)
+    is_numbered = isinstance(frame.columns, pd.RangeIndex)
+    return Table(source, names, whole, has_header=not is_numbered, n_index_columns=len(levels), row_names=frame.index)
+
+
+def _name_of(title: Any) -> str:
+    return "_".join(filter(None, map(as_text, title))) if isinstance(title, tuple) else as_text(title)
+
+
+def _read_arrow(path: Path, start: bytes) -> pd.DataFrame:
+    if not find_spec("pyarrow"):
+        raise ImportError(f"Reading {path} needs `pip install pyarrow`.")
+    try:
+        return pd.read_parquet(path) if start.startswith(b"PAR1") else pd.read_feather(path)
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def _is_workbook(path: Path, start: bytes) -> bool:
+    """By its content: programs give the name .xls to text files too."""
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        return True
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist())
+
+
+def _read_workbook(path: Path) -> dict[str, pd.DataFrame]:
+    """Every sheet as a grid of cells."""
+    with path.open("rb") as file:
+        is_xlsx = file.read(2) == b"PK" and path.suffix.lower() not in (".xlsb", ".ods")
+    module, package = ("openpyxl", "openpyxl") if is_xlsx else ("python_calamine", "python-calamine")
+    if not find_spec(module):
+        raise ImportError(f"Reading {path} needs `pip install {package}`. Or save it as CSV.")
+    # Only a workbook that is read whole tells which cells are merged.
+    options = {"engine": "openpyxl", "engine_kwargs": {"read_only": False}} if is_xlsx else {"engine": "calamine"}
+    try:
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of styles and extensions
+            book = pd.ExcelFile(file, **options)
+            sheets = book.parse(None, header=None, dtype=object, keep_default_na=False, na_values=[""])
+    except MemoryError:
+        raise
+    except Exception as error:  # each engine has errors of its own
+        raise ValueError(f"{path} is damaged, or has a password: {error}") from None
+    for name, grid in sheets.items() if is_xlsx else ():
+        for merged in book.book[name].merged_cells.ranges:
+            if merged.min_row <= len(grid) and merged.min_col <= grid.shape[1]:
+                _fill_down(grid, merged.min_row - 1, merged.max_row, merged.min_col - 1)
+    return sheets
+
+
+def _fill_down(grid: pd.DataFrame, start: int, stop: int, column: int) -> None:
+    """A label that is merged over several rows is the label of each."""
+    grid.iloc[start:stop, column] = grid.iloc[start, column]
+
+
+def _head(grid: pd.DataFrame) -> list[list[str]]:
+    return [trimmed([as_text(cell) for cell in row]) for row in grid.iloc[:HEAD_ROWS].to_numpy()]
+
+
+def _choose_sheet(
+    sheets: dict[str, pd.DataFrame], path: Path, wanted: str | None, known_names: tuple[str, ...]
+) -> tuple[str, pd.DataFrame]:
+    if wanted is None:
+        tables = [name for name, grid in sheets.items() if _is_a_table(grid)]
+        labelled = [name for name in tables if named_row(_head(sheets[name]), known_names) is not None]
+        candidates = labelled or tables or [name for name, grid in sheets.items() if not grid.empty] or list(sheets)
+    else:
+        candidates = [name for name in sheets if name.strip().lower() == wanted.strip().lower()]
+    if len(candidates) != 1:
+        listing = "; ".join(f"{name!r} ({len(grid)} × {grid.shape[1]})" for name, grid in sheets.items())
+        cause = "has several tables" if wanted is None else f"has no sheet {wanted!r}"
+        raise ValueError(f"{path} {cause}. Choose one with `sheet`. Its sheets are {listing}.")
+    name = candidates[0]
+    return f"{path} (sheet {name!r})" if len(sheets) > 1 else str(path), sheets[name]
+
+
+def _is_a_table(grid: pd.DataFrame) -> bool:
+    """Not a cover, or a list of what the columns mean."""
+    return sum(sum(map(is_number, row)) > 1 for row in _head(grid)) > 3
+
+
+def _from_grid(table: Table, known_names: tuple[str, ...], header: bool | None) -> Table:
+    """`table` holds all cells, the header and the titles too."""
+    grid = table.frame.reset_index(drop=True).set_axis(range(table.frame.shape[1]), axis=1)
+    top = find_top(_head(grid), table.source, known_names, header)
+    body = grid.iloc[top.n_rows :].infer_objects()
+    body.index += 1
+    names = top.names or []
+    names = names + [""] * (body.shape[1] - len(names))
+    table = replace(table, names=names, frame=body, has_header=top.names is not None, spelling=None)
+    return finished(table, known_names)

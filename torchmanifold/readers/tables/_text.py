@@ -1,0 +1,251 @@
+"""CSV and its kin. pandas parses them; this finds what it must be told: encoding, separator and decimal mark."""
+
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import lzma
+import re
+import warnings
+import zipfile
+import zlib
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any
+
+import pandas as pd
+from tqdm.auto import tqdm
+
+from torchmanifold._errors import warn
+from torchmanifold.readers.tables._header import HEAD_ROWS, Top, find_top, named_row, trimmed, usual_width
+from torchmanifold.readers.tables._table import GAPS, Table, is_number, notations, tidy
+
+_SEPARATORS = "\t;|, "  # a comma may be a decimal mark, so it is tried late
+_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_DECIMAL_MARKS = {"point": ".", "comma": ",", None: "\x01"}  # with the last, pandas leaves fractions as text
+_MOST_SNIFFED = 2_000_000  # letters
+
+
+def read_text(
+    path: Path, known_names: tuple[str, ...], header: bool | None, decimal: str | None, progress: bool
+) -> Table:
+    """Columns with `known_names` stay text."""
+    with _opened(path) as text:
+        lines = _first_lines(text)
+    declared = re.match(r'"?sep=(.)"?\s*$', lines[0], re.IGNORECASE) if lines else None
+    if declared:
+        lines[0] = "\n"
+    separator = declared[1] if declared else _separator(lines, known_names)
+    rows = list(_rows(lines, separator, path))
+    top = find_top(rows, str(path), known_names, header)
+
+    body = rows[top.n_rows :]
+    names = top.names or []
+    as_text = [column for column, name in enumerate(names) if name.lower() in known_names]
+    mark = decimal or _decimal_mark(body, as_text, separator)
+    width = max(len(names), *map(len, rows))
+    frame = _parse(path, top, separator, mark, width, as_text, progress)
+    frame.index = pd.RangeIndex(top.n_rows + 1, top.n_rows + 1 + len(frame))
+
+    def spelling(row: int, column: int) -> str:
+        with _opened(path) as text:
+            cells = next(islice(_rows(text, separator, path), row - 1, None), [])
+        return cells[column] if column < len(cells) else ""
+
+    named_width = len(names) or usual_width(body)
+    names = names + [""] * (frame.shape[1] - len(names))
+    table = Table(str(path), names, frame, mark, separator == ";", top.names is not None, spelling)
+    _refuse_overflow(table, named_width, separator)
+    return table
+
+
+def _parse(
+    path: Path, top: Top, separator: str, mark: str | None, width: int, as_text: list[int], progress: bool
+) -> pd.DataFrame:
+    """Every row below the top, blank ones too, in columns that are wide enough for the longest."""
+    # A spare column shows the overlong rows that pandas would cut short. In the first, text tells NaN from blank.
+    gaps = {column: [""] if column in (0, *as_text) else GAPS for column in range(width + 1)}
+    with _opened(path, progress) as text, warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        warnings.simplefilter("ignore", pd.errors.ParserWarning)
+        for _ in islice(_rows(text, separator, path), top.n_rows):
+            pass
+        try:
+            frame = pd.read_csv(
+                text,
+                sep=r"\s+" if separator == " " else separator,
+                decimal=_DECIMAL_MARKS[None if (separator, mark) == (",", "comma") else mark],
+                header=None,
+                names=list(gaps),
+                index_col=False,
+                dtype=dict.fromkeys(as_text, object),
+                na_values=gaps,
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+        except pd.errors.ParserError as error:
+            longer = re.search(r"saw (\d+)", str(error))
+            if not longer:
+                raise ValueError(f"{path} cannot be read: {error}. Look for an open quote.") from None
+            return _parse(path, top, separator, mark, max(int(longer[1]), 2 * width), as_text, progress)
+    if text.is_western:
+        warn(f"{path} is not UTF-8, so its names were read as Windows-1252. Numbers are not affected.")
+    _refuse_swallowed_rows(frame, path, separator, top)
+    return frame
+
+
+def _refuse_swallowed_rows(frame: pd.DataFrame, path: Path, separator: str, top: Top) -> None:
+    """Two stray quotes make one cell of all the rows between them."""
+    for column in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]]:
+        for row, cell in enumerate(frame[column]):
+            if isinstance(cell, str) and "\n" in cell and sum(map(is_number, cell.split(separator))) > 2:
+                raise ValueError(f"{path} has a quote in row {top.n_rows + row + 1} that encloses the rows below it.")
+
+
+def _refuse_overflow(table: Table, width: int, separator: str) -> None:
+    """Text beyond the last column is a remark. A number there means that the row's cells have shifted."""
+    for column in range(width, table.frame.shape[1]):
+        cells = table.frame[column].dropna()
+        overflow = cells.index[cells.map(is_number).to_numpy(bool)]
+        if len(overflow):
+            hint = "If commas are both decimal marks and separators, save it with semicolons or tabs."
+            raise ValueError(
+                f"{table.source} has a number beyond its {width} columns in row {overflow[0]}. "
+                f"{hint if separator == ',' else 'Remove it, or name its column.'}"
+            )
+
+
+def _first_lines(text: "_Text") -> list[str]:
+    lines: list[str] = []
+    size = 0
+    for line in islice(text, HEAD_ROWS):
+        lines.append(line)
+        size += len(line)
+        if size > _MOST_SNIFFED and len(lines) > 12:
+            break
+    return lines
+
+
+def _rows(lines: Any, separator: str, path: Path | None = None) -> Iterator[list[str]]:
+    """With `path`, a row that cannot be read is an error; without, it is the end."""
+    uncommented = (re.sub(r"^#( |(?=[A-Za-z]))(?!N/?A\b)", "", line) for line in lines)  # as numpy.savetxt writes
+    if separator == " ":
+        uncommented = (line.replace("\t", " ").lstrip(" ") for line in uncommented)
+    reader = csv.reader(uncommented, delimiter=separator, skipinitialspace=True)
+    try:
+        for cells in reader:
+            yield trimmed([tidy(cell) for cell in cells])
+    except csv.Error as error:
+        if path is not None:
+            raise ValueError(
+                f"{path} cannot be read in row {reader.line_num}: {error}. Look for an open quote."
+            ) from None
+
+
+def _separator(lines: list[str], known_names: tuple[str, ...]) -> str:
+    trials = {separator: list(_rows(lines, separator)) for separator in _SEPARATORS if separator in "".join(lines)}
+    splitting = [separator for separator, rows in trials.items() if usual_width(rows) > 1]
+    with_header = [separator for separator in splitting if _has_named_columns(trials[separator], known_names)]
+    if not with_header and named_row([[tidy(line).strip('"')] for line in lines[:1]], known_names) is not None:
+        return "\t"  # one column, whose cells may hold spaces and decimal commas
+    # Remarks may hold any of them. Spaces also split what a tab, a semicolon or a comma with spaces splits.
+    shares = {separator: _share_of_numbers(trials[separator]) for separator in with_header or splitting}
+    if " " in shares:
+        shares[" "] = -1 if shares.keys() & set("\t;|") else shares[" "] - 0.25
+    return max(shares, key=shares.__getitem__, default=",")
+
+
+def _share_of_numbers(rows: list[list[str]]) -> float:
+    """Of the letters in some last rows."""
+    cells = [cell for row in rows[-10:] for cell in row[:50]]
+    return sum(len(cell) for cell in cells if is_number(cell)) / max(1, sum(map(len, cells)))
+
+
+def _has_named_columns(rows: list[list[str]], known_names: tuple[str, ...]) -> bool:
+    place = named_row(rows, known_names)
+    return place is not None and len(rows[place]) > 1
+
+
+def _decimal_mark(rows: list[list[str]], skipped: list[int], separator: str) -> str | None:
+    """The mark that most of the first cells need, if any needs one."""
+    cells = (cell for row in rows for column, cell in enumerate(row) if column not in skipped)
+    marked = islice((cell for cell in cells if "." in cell or "," in cell), 2000)
+    fits = [notations(cell) for cell in marked]
+    votes = Counter(names[0] for names in fits if len(names) == 1)
+    return votes.most_common(1)[0][0] if votes else None
+
+
+class _Text(io.TextIOBase):
+    """A file's text with plain line ends. Bytes that are no UTF-8 are read as Windows-1252."""
+
+    def __init__(self, path: Path, raw: IO[bytes], unpacked: IO[bytes], bar: tqdm) -> None:
+        self._path, self._raw, self._bar = path, raw, bar
+        encoding = _encoding(unpacked.read(200))
+        unpacked.seek(0)
+        self._text = io.TextIOWrapper(unpacked, encoding, errors="surrogateescape")
+        self.is_western = False
+
+    def read(self, size: int | None = -1) -> str:
+        text = self._text.read(size)
+        self._bar.update(self._raw.tell() - self._bar.n)
+        return self._cleaned(text)
+
+    def readline(self, size: int = -1) -> str:  # type: ignore[override]
+        return self._cleaned(self._text.readline(size))
+
+    def _cleaned(self, text: str) -> str:
+        if "\0" in text:
+            raise ValueError(
+                f"{self._path} holds zero bytes: it is damaged, or is in no format that can be read. Save it as CSV "
+                "or .npz."
+            )
+        if not text.isascii():
+            text, n_foreign = re.subn("[\udc80-\udcff]", _as_western, text)
+            self.is_western = self.is_western or n_foreign > 0
+        return text.replace("\x1a", "")  # DOS's end of file
+
+
+@contextmanager
+def _opened(path: Path, progress: bool = False) -> Iterator[_Text]:
+    size = path.stat().st_size
+    with ExitStack() as stack:
+        bar = tqdm(desc="Parsing", total=size, unit="B", unit_scale=True, delay=1, leave=False, disable=not progress)
+        raw = stack.enter_context(path.open("rb"))
+        try:
+            yield _Text(path, raw, stack.enter_context(_unpacked(raw, path)), stack.enter_context(bar))
+        except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile, UnicodeError) as error:
+            raise ValueError(f"{path} is damaged: {error}") from None
+
+
+def _unpacked(raw: IO[bytes], path: Path) -> IO[bytes]:
+    start = raw.read(8)
+    raw.seek(0)
+    if start.startswith(b"PK\x03\x04"):
+        archive = zipfile.ZipFile(raw)
+        members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        if len(members) != 1:
+            raise ValueError(f"{path} holds {len(members)} files: {', '.join(members[:10])}. Unpack the table.")
+        return archive.open(members[0])
+    if start.startswith(b"\x28\xb5\x2f\xfd"):
+        raise ValueError(f"{path} is packed with Zstandard. Unpack it, or pack it with gzip, bzip2, xz or zip.")
+    return next((unpack(raw) for mark, unpack in _UNPACKERS.items() if start.startswith(mark)), raw)
+
+
+def _encoding(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if start.count(0) > len(start) // 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return "utf-8-sig"
+
+
+def _as_western(escaped: re.Match[str]) -> str:
+    byte = escaped[0].encode(errors="surrogateescape")
+    return byte.decode("cp1252", errors="ignore") or byte.decode("latin-1")

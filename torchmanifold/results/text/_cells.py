@@ -1,0 +1,101 @@
+"""Tables of values, as text and as HTML, with the footnotes that their cells need."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from html import escape
+
+from torchmanifold.results._records import distinct
+from torchmanifold.results.statistics._estimates import Estimate
+
+INSEPARABLE = "* not linearly separable: do not compare this value"
+_SYMBOLS = "†‡§¶"
+
+
+def cell(value: float, inseparable: bool = False) -> str:
+    text = f"{value:.0f}" if value % 1 == 0 or 100 <= abs(value) < 1e6 else f"{value:#.3g}"
+    return f"{text}*" if inseparable else text
+
+
+def error_text(error: float) -> str:
+    """Two significant digits; empty for an unknown error."""
+    if not math.isfinite(error):
+        return ""
+    return f"{error:.0f}" if error == 0 or error >= 9.95 else f"{error:#.2g}"
+
+
+def with_error(value: float, error: float, signed: bool = False) -> str:
+    text = cell(value)
+    if 0 < error < 1 and abs(value) < error:  # digits far below the error's say nothing
+        decimals = 1 - math.floor(math.log10(error))
+        value = round(value, decimals) + 0.0
+        text = f"{value:.{decimals}f}"
+    text = f"+{text}" if signed and value > 0 else text
+    return f"{text} ± {error_text(error)}" if math.isfinite(error) else text
+
+
+def listed(names: Sequence[str], most: int = 4) -> str:
+    if len(names) > most:
+        return f"{', '.join(names[: most - 1])} and {len(names) - most + 1} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+@dataclass
+class FootnotedTable:
+    """The first row is the header. Cells come from `show`, which notes what the footnotes must explain."""
+
+    rows: list[list[str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    _marks: list[str] = field(default_factory=list)
+    _covers: dict[str, list[str]] = field(default_factory=dict)
+    _has_inseparable: bool = False
+
+    def show(self, one: Estimate, subject: str = "", error: bool = True) -> str:
+        """`subject` names the column, for tables whose errors cover different things."""
+        if error:
+            self.cover(one.error.covers, subject)
+        self._has_inseparable |= one.inseparable
+        text = with_error(one.value, one.error.size) if error else cell(one.value)
+        return text + self.symbols(one.marks) + ("*" if one.inseparable else "")
+
+    def cover(self, covers: str, subject: str = "") -> None:
+        if covers:
+            self._covers[covers] = distinct([*self._covers.get(covers, []), subject])
+
+    def symbols(self, marks: Iterable[str]) -> str:
+        marks = list(marks)
+        self._marks = distinct([*self._marks, *marks])
+        return "".join(_symbol(self._marks.index(mark)) for mark in marks)
+
+    def footnotes(self) -> list[str]:
+        lines = []
+        for covers, subjects in self._covers.items():
+            is_told_apart = len(self._covers) > 1 and all(subjects)
+            lines.append(f"± of {listed(subjects)} covers {covers}" if is_told_apart else f"± covers {covers}")
+        lines += [f"{_symbol(index)} {mark}" for index, mark in enumerate(self._marks)]
+        return [*self.notes, *lines, *([INSEPARABLE] if self._has_inseparable else [])]
+
+    def text(self) -> str:
+        return "\n".join([text_table(self.rows), *map(_printable, self.footnotes())])
+
+    def html(self) -> str:
+        header = "".join(f"<th>{escape(text)}</th>" for text in self.rows[0])
+        body = "".join(f"<tr>{''.join(f'<td>{escape(text)}</td>' for text in row)}</tr>" for row in self.rows[1:])
+        notes = "<br>".join(map(escape, self.footnotes()))
+        return f'<div class="table"><table><tr>{header}</tr>{body}</table></div><p class="quiet">{notes}</p>'
+
+
+def text_table(rows: list[list[str]]) -> str:
+    rows = [[_printable(text) for text in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+    return "\n".join(lines)
+
+
+def _printable(text: str) -> str:
+    # Control characters in a name would be commands to a terminal.
+    return text if text.isprintable() else repr(text)
+
+
+def _symbol(index: int) -> str:
+    return _SYMBOLS[index] if index < len(_SYMBOLS) else f"[{index + 1}]"
