@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from torchmanifold._errors import Note
 from torchmanifold.capture._isolation import HOOKING, Silencer
 from torchmanifold.capture._open_batch import CapturedLayer, OpenBatch, Stage
 from torchmanifold.capture._reuse import Reuse
@@ -21,7 +22,7 @@ from torchmanifold.capture.points._channels import Channels
 from torchmanifold.capture.points._options import OutputOptions
 from torchmanifold.capture.points._output import OutputReader
 
-_REPEATED = (
+_REPEATED = Note(
     "It runs several times a batch, and its last call is measured. If that call is on other inputs, as for a GAN's "
     "fakes or an augmented copy, name the right one, as in 'layer:0'."
 )
@@ -82,7 +83,7 @@ class LayerHooks:
         for name, one in captured.items():
             is_last_of_many = one.n_calls > 1 and one.layer.call is None and one.n_steps_read < 2
             if is_last_of_many and self._channels.sources.get(name) in self._repeated:
-                one.advice[""] = _REPEATED
+                one.advice += (_REPEATED,)
         return captured
 
     def abort(self) -> None:

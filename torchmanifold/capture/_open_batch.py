@@ -1,7 +1,7 @@
 """What has been read of each layer, while a batch goes through the model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import describe
+from torchmanifold._errors import Note, describe
 from torchmanifold.capture.check._layout import AmbiguousAxisError, NoBatchAxisError, ReorderedError
 from torchmanifold.capture.layers._names import Layer
 from torchmanifold.capture.points._candidates import candidates_of
@@ -20,14 +20,16 @@ from torchmanifold.sampling import CandidatePoints, StagedPoints
 Stage: TypeAlias = Callable[[str, CandidatePoints], list[StagedPoints]]
 """Copies those of a layer's points that the samples want."""
 
-_FLATTENED_PADDING = {
-    "padded steps flattened": "Its padded sequences are flattened, which mostly measures their lengths and the "
-    "positions of their tokens. Pass `pooling='mean'`."
-}
-_FLATTENED_INPUT = {
-    mark: f"{message} The input is pooled only where a mapping names it, as `pooling={{'*': 'mean'}}` does."
-    for mark, message in _FLATTENED_PADDING.items()
-}
+_FLATTENED_PADDING = Note(
+    "Its padded sequences are flattened, which mostly measures their lengths and the "
+    "positions of their tokens. Pass `pooling='mean'`.",
+    mark="padded steps flattened",
+)
+_FLATTENED_INPUT = Note(
+    f"{_FLATTENED_PADDING.message} The input is pooled only where a mapping names it, as "
+    "`pooling={'*': 'mean'}` does.",
+    _FLATTENED_PADDING.mark,
+)
 
 
 @dataclass(eq=False)
@@ -41,13 +43,18 @@ class CapturedLayer:
     staged: list[StagedPoints] | None = None
     error: Exception | None = None
     """Why it could not be read."""
-    doubts: dict[str, str] = field(default_factory=dict)
-    """What the check holds against it: for each doubt, its mark and its message."""
-    advice: dict[str, str] = field(default_factory=dict)
-    """The same for what is no fault of the layer. An empty mark is none."""
+    doubts: tuple[Note, ...] = ()
+    """Reasons to distrust its points. A layer that has any is not chosen automatically, if others have none."""
+    advice: tuple[Note, ...] = ()
+    """Notes on how the layer was used, which do not count against choosing it."""
     n_steps_read: int = 0
     """Of a cell, whose calls are steps."""
     deferred: Callable[[], None] | None = None
+
+    @property
+    def notes(self) -> list[Note]:
+        """Everything to tell the user about this layer: its doubts, then its advice."""
+        return [*self.doubts, *self.advice]
 
     @property
     def problem(self) -> str | None:
@@ -130,9 +137,9 @@ class OpenBatch:
         candidates = candidates_of(output, pooling, self._wanted, reader.batch.label_map, reader.input_shape)
         flattens_padding = pooling == "flatten" and output.valid is not None and not output.valid.all()
         if flattens_padding and captured.layer.module is None:
-            captured.doubts = captured.doubts | _FLATTENED_INPUT
+            captured.doubts += (_FLATTENED_INPUT,)
         elif flattens_padding:
-            captured.advice |= _FLATTENED_PADDING
+            captured.advice += (_FLATTENED_PADDING,)
 
         staged = self._stage(captured.layer.name, candidates)
         is_a_step = pooling == "steps" and output.values.ndim < 3

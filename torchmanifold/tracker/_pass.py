@@ -57,7 +57,7 @@ class LoaderPass:
                 raise
             self.remarks.problem = f"A batch could not be read. {describe(error)}"
             return False
-        self.remarks.notes |= dict.fromkeys(batch.notes, "")
+        self.remarks.notes |= {note.message: note.mark or "" for note in batch.notes}
 
         if len(wanted) == 0 and attached.choice.is_settled and not attached.options.reading.positional:
             return False
@@ -142,7 +142,7 @@ class LoaderPass:
             cause = captured.problem if captured else None
             remarks.problem = remarks.problem or cause or "It did not run for every batch."
             return
-        remarks.notes |= {message: mark for mark, message in (captured.doubts | captured.advice).items()}
+        remarks.notes |= {note.message: note.mark or "" for note in captured.notes}
         try:
             for staged in captured.staged:
                 staged.commit()

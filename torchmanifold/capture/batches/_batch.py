@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 
+from torchmanifold._errors import Note
 from torchmanifold._labels import read_latents
 from torchmanifold.capture._trees import tensors_in
 from torchmanifold.capture.batches._calls import Parameters
@@ -45,7 +46,7 @@ class Batch:
     targets: Mapping[TargetKind, Targets]
     masks: Mapping[str, Tensor]
     """`(size, steps)`, False for padding, by their places in the batch."""
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @property
     def labels(self) -> np.ndarray | None:
@@ -118,7 +119,7 @@ def read_batch(
         }
         on_cpu = [mask.cpu() for mask in given.values()]
         masks = {path: mask for path, mask in masks.items() if not any(map(mask.cpu().equal, on_cpu))} | given
-    notes = tuple(note for note in (parts.note, hint) if note)
+    notes = tuple(Note(message) for message in (parts.note, hint) if message)
     return Batch(inputs, parts.keywords, size, lists_examples, targets, masks, notes)
 
 

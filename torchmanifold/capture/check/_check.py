@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from torch import Tensor, nn
 
-from torchmanifold._errors import describe
+from torchmanifold._errors import Note, describe
 from torchmanifold.capture.batches._batch import Batch
 from torchmanifold.capture.batches._calls import Call, Slicer, UnrepeatableError
 from torchmanifold.capture.check._cutting import cut_padding
@@ -24,10 +24,11 @@ from torchmanifold.capture.layers._names import Layer
 from torchmanifold.capture.points._options import OutputOptions, for_layer
 
 _MOST_ROWS, _MOST_PASSES = 8, 4
-_DROWNED = {
-    "row order is uncertain": "Two runs of an example differ as much as two examples do, so the check cannot tell "
-    "whether its rows follow their examples. It is very noisy, or mixes the examples of a batch."
-}
+_DROWNED = Note(
+    "Two runs of an example differ as much as two examples do, so the check cannot tell "
+    "whether its rows follow their examples. It is very noisy, or mixes the examples of a batch.",
+    mark="row order is uncertain",
+)
 
 
 @dataclass(frozen=True)
@@ -223,5 +224,5 @@ def _rows_of(
     if axis.per_example > 1:  # its length was a multiple of the batch size by chance, as an expert's may be
         return OutputLayout(None), 0.0
     if verdicts[axis].holds:
-        return OutputLayout(axis, view.shape[1:], doubts=_DROWNED), verdicts[axis].noise
+        return OutputLayout(axis, view.shape[1:], doubts=(_DROWNED,)), verdicts[axis].noise
     return OutputLayout(axis, view.shape[1:], is_reordered=True), 0.0

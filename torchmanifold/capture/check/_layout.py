@@ -1,11 +1,12 @@
 """What the rows of a layer's output are, and putting an output into the order of the batch."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import prod
 
 import torch
 from torch import Tensor
 
+from torchmanifold._errors import Note
 from torchmanifold.capture.check._mask_rules import MaskRule
 
 
@@ -72,8 +73,7 @@ class OutputLayout:
     """With the batch first, the axis that changed with the padding."""
     may_hold_padding: bool = False
     """Whether it may run over padded steps, though no mask fits it."""
-    doubts: dict[str, str] = field(default_factory=dict)
-    """For each, its mark and its message."""
+    doubts: tuple[Note, ...] = ()
 
     def batch_first(self, values: Tensor, size: int, input_sizes: tuple[int, ...]) -> Tensor:
         shape = tuple(values.shape)

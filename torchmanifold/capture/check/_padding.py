@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
+from torchmanifold._errors import Note
 from torchmanifold.capture._trees import leaves
 from torchmanifold.capture.batches._masks import is_the_decoders
 from torchmanifold.capture.check._cutting import Cut
@@ -14,19 +15,22 @@ from torchmanifold.capture.check._mask_rules import MaskRule, MaskSource
 from torchmanifold.capture.check._row_order import rounding_floor, spread_of
 from torchmanifold.capture.check._trial import Seen, TrialForward, View
 
-UNMASKED = {
-    "padding counts as data": "Its steps do not match those of any padding mask, so padding counts as data. Choose "
-    "another layer, or cut it to the mask's steps with `select=`."
-}
-_TWO_MASKS = {
-    "mask is uncertain": "Two padding masks fit its steps, and the check could not tell which is its own. The first "
-    "is used. Pad the two inputs to different lengths, or choose another layer."
-}
-_DEPENDS = {
-    "depends on padding": "Its output for an example changes with the amount of padding, so its points partly measure "
+UNMASKED = Note(
+    "Its steps do not match those of any padding mask, so padding counts as data. Choose "
+    "another layer, or cut it to the mask's steps with `select=`.",
+    mark="padding counts as data",
+)
+_TWO_MASKS = Note(
+    "Two padding masks fit its steps, and the check could not tell which is its own. The first "
+    "is used. Pad the two inputs to different lengths, or choose another layer.",
+    mark="mask is uncertain",
+)
+_DEPENDS = Note(
+    "Its output for an example changes with the amount of padding, so its points partly measure "
     "length and the rest of the batch. The model ignores the mask there, or does not get it. Pass the mask to "
-    "`forward`, or use inputs of one length."
-}
+    "`forward`, or use inputs of one length.",
+    mark="depends on padding",
+)
 _NOTICEABLE = 0.01  # as a share of the squared distance between different points
 
 
@@ -99,9 +103,9 @@ class Fitter:
             first, second = self._comparable(layout, before.rows, after.rows)
             return self._judge(layout, first, second, spread_of(before.rows), seen, noise)
         if len(before.shape) == 2:  # token ids, or a score for each step
-            return layout if name == "input" else replace(layout, doubts=UNMASKED)
+            return layout if name == "input" else replace(layout, doubts=(UNMASKED,))
         if len(changed) > 1 or len(before.shape) > 3:
-            return replace(layout, doubts=UNMASKED)
+            return replace(layout, doubts=(UNMASKED,))
 
         (axis,) = changed
         first, second = self._comparable(layout, before.profiles[axis], after.profiles[axis])
@@ -109,7 +113,7 @@ class Fitter:
         fitting = [rule for rule, widths in self._widths.items() if widths == sizes]
         fitting = fitting or self._with_added_steps(sizes, first, second, seen)
         if not fitting:
-            return replace(layout, step_axis=axis, doubts=UNMASKED)
+            return replace(layout, step_axis=axis, doubts=(UNMASKED,))
         layout = self._choose(replace(layout, step_axis=axis), fitting, seen, full_name)
         return self._judge_steps(layout, before.profiles[axis], after.profiles[axis], seen, noise)
 
@@ -165,7 +169,7 @@ class Fitter:
         if self._has_decoder and is_the_decoders(full_name):
             fitting = [rule for rule in fitting if rule.source.is_the_decoders]
         elif not fitting and not only_uncut:
-            doubts = UNMASKED if self._masks.have_padding else {}
+            doubts = (UNMASKED,) if self._masks.have_padding else ()
             return replace(layout, may_hold_padding=True, doubts=doubts)
         return self._choose(layout, fitting, seen, full_name) if fitting else layout
 
@@ -198,7 +202,7 @@ class Fitter:
             rivals = [rule for rule in rivals if rule.source.is_the_decoders == is_decoders] or rivals
         first, *others = (self._masks.in_trial(rule, self._masks.base) for rule in rivals)
         do_agree = all(first is not None and other is not None and first.equal(other) for other in others)
-        return replace(layout, mask=rivals[0], doubts={} if do_agree else _TWO_MASKS)
+        return replace(layout, mask=rivals[0], doubts=() if do_agree else (_TWO_MASKS,))
 
     def _judge(
         self, layout: OutputLayout, first: np.ndarray, second: np.ndarray, spread: float, seen: Seen, noise: float
@@ -209,7 +213,7 @@ class Fitter:
             return layout
         change = np.square(first - second).sum(axis=-1).mean()
         allowed = (_NOTICEABLE + 4 * noise) * spread + rounding_floor(first, seen.rounding)
-        return replace(layout, doubts=layout.doubts | _DEPENDS) if spread > 0 and change > allowed else layout
+        return replace(layout, doubts=(*layout.doubts, _DEPENDS)) if spread > 0 and change > allowed else layout
 
 
 def _encloses(source: MaskSource, full_name: str) -> bool:

@@ -87,4 +87,4 @@ class LayerChoice:
 
 
 def _cause(one: CapturedLayer) -> str:
-    return one.problem or next(iter(one.doubts.values()))
+    return one.problem or one.doubts[0].message

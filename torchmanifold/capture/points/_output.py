@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchmanifold._errors import Note
 from torchmanifold.capture._trees import tensors_in
 from torchmanifold.capture.batches._batch import Batch
 from torchmanifold.capture.check._detector import KnownLayouts
@@ -38,14 +39,14 @@ class OutputReader:
 
     def arrange(
         self, layer: Layer, values: Tensor, valid: Tensor | None, call: int
-    ) -> tuple[Output, dict[str, str], dict[str, str]]:
+    ) -> tuple[Output, tuple[Note, ...], tuple[Note, ...]]:
         """The output, and the `doubts` and `advice` of `CapturedLayer`. `valid` is the output's own mask."""
         orders = self.permutations.orders
         layout, values, is_checked = self._batch_first(layer, values, knows_its_padding=valid is not None)
         values = layout.in_order(values, orders)
-        advice = {}
+        advice: tuple[Note, ...] = ()
         if not is_checked and layer.name in self.known.failures:
-            advice["not checked"] = _UNCHECKED.format(self.known.failures[layer.name].rstrip("."))
+            advice = (Note(_UNCHECKED.format(self.known.failures[layer.name].rstrip(".")), "not checked"),)
         if valid is not None:
             return Output(values, layout.in_order(valid, orders), is_trimmed=True), layout.doubts, advice
 
@@ -53,7 +54,7 @@ class OutputReader:
         if values.ndim < 3:
             # A cell's last call may be on padding, but its steps are read only where they are valid.
             valid = self._valid_for_a_cell(pooling, call)
-            return Output(values, valid, call=call), layout.doubts if valid is None else {}, advice
+            return Output(values, valid, call=call), layout.doubts if valid is None else (), advice
         rules = self._rules(layout, is_checked) if values.ndim == 3 else []
         channel_axis = values.ndim - 1
         if layout.step_axis is not None and values.ndim == 3:
@@ -73,7 +74,7 @@ class OutputReader:
             return Output(arranged, valid, (rule.before, rule.after), is_trimmed, is_subsampled), layout.doubts, advice
 
         is_unmasked = (rules or layout.may_hold_padding) and not all(mask.all() for mask in self.log.masks.values())
-        doubts = layout.doubts | UNMASKED if is_unmasked and not layout.doubts else layout.doubts
+        doubts = (UNMASKED,) if is_unmasked and not layout.doubts else layout.doubts
         is_subsampled = self._channels.shortens_steps
         return Output(values if pooling == "flatten" else arranged, is_subsampled=is_subsampled), doubts, advice
 
