@@ -12,7 +12,7 @@ from torchmetrics import Metric
 from torchmanifold._errors import WarnOnce, speaking
 from torchmanifold._labels import as_batch_labels, as_labels, read_latents
 from torchmanifold._tensors import Array, as_tensor, check_same_length
-from torchmanifold.analyses import Analyses, evaluate, failed, main_measures, make_plan
+from torchmanifold.analyses import Analyses, Glossary, evaluate, failed, make_plan
 from torchmanifold.sampling import (
     Gather,
     LayerSamples,
@@ -154,7 +154,8 @@ class ManifoldMetric(Metric):
         """
         results = self.compute() if val is None else val
         listed = [results] if isinstance(results, Mapping) else list(results)
-        keys = list(main_measures(list(listed[0])))
+        users = frozenset(request.analysis.name for request in self._plan.requests if request.analysis.is_users)
+        keys = Glossary(users).main_keys(list(listed[0]))
         # One of each analysis: the measures' scales differ too much for one axis to show them all.
         headlines = {key.partition("/")[0]: key for key in reversed(keys)}
         shown = [{key: one[key] for key in keys if key in headlines.values()} for one in listed]

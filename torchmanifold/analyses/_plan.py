@@ -13,24 +13,9 @@ import torch
 from torchmanifold._errors import OptionError, check_count, closest
 from torchmanifold._tensors import FeatureMatrix
 from torchmanifold.analyses._entry import FROM_SAMPLE, Analysis, Measure, Takes
-from torchmanifold.analyses._table import ANALYSES, DEFAULT_ANALYSES
+from torchmanifold.analyses._table import ANALYSES, DEFAULT_ANALYSES, RESERVED
 
 Analyses: TypeAlias = str | Sequence[str | Callable[..., Any]] | Mapping[str, Any]
-
-# Never extended: a user's function that is named like a later analysis must keep working, and takes its place.
-_RESERVED = (
-    "glue",
-    "mean_field",
-    "sparse",
-    "simulated",
-    "hebbian",
-    "local_fci",
-    "fci",
-    "spectrum",
-    "neighbors",
-    "shattering",
-    "twist",
-)
 
 
 @dataclass(frozen=True)
@@ -82,7 +67,7 @@ def _as_mapping(analyses: Analyses) -> Mapping[str, Any]:
 def _users_request(name: str, function: Callable[..., Any]) -> AnalysisRequest:
     if "/" in name:
         raise OptionError(f"{name!r} holds a '/', which separates the parts of a key. Give your function another name.")
-    if name in _RESERVED:
+    if name in RESERVED:
         raise OptionError(f"{name!r} is built in. Give your function another name.")
     call = partial(_call_users, function)
     return AnalysisRequest(Analysis(name, name, call, Takes.OPTIONAL_LABELS, (Measure("value"),), is_users=True))

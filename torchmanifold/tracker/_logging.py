@@ -10,16 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from torchmanifold.analyses import main_measures
+from torchmanifold.analyses import Glossary
 from torchmanifold.report import Measurement, Report
-from torchmanifold.results import SHUFFLED, analysis_of, by_time, main_keys, title_of
+from torchmanifold.results import SHUFFLED, analysis_of, by_time, main_keys
 
 
 def flat_values(measurements: list[Measurement], only_main: bool = False) -> dict[str, float]:
     """Of one time and split, by `<key>/<layer>`. Repeats give their mean, and their standard deviation as `_spread`."""
     repeats: dict[tuple[str, str], list[float]] = {}
+    glossary = Glossary.of(measurements)
     for one in measurements:
-        for key in _main(list(one.values)) if only_main else one.values:
+        for key in _main(list(one.values), glossary) if only_main else one.values:
             repeats.setdefault((key, one.layer), []).append(one.values[key])
     flat = {}
     for (key, layer), values in repeats.items():
@@ -29,11 +30,11 @@ def flat_values(measurements: list[Measurement], only_main: bool = False) -> dic
     return flat
 
 
-def _main(keys: list[str]) -> list[str]:
+def _main(keys: list[str], glossary: Glossary) -> list[str]:
     """The main measures, with their uncertainties and their controls."""
     chosen = []
-    for key, measure in main_measures(keys).items():
-        chosen += [key, f"{analysis_of(key)}/{measure.uncertainty}", key + SHUFFLED]
+    for key in glossary.main_keys(keys):
+        chosen += [key, f"{analysis_of(key)}/{glossary.measure(key).uncertainty}", key + SHUFFLED]
     # Without it, a capacity that means nothing could not be told from one that does.
     chosen += [key for key in keys if key.endswith("/separable_fraction")]
     return [key for key in dict.fromkeys(chosen) if key in keys]
@@ -48,8 +49,9 @@ class LoggerViews:
     def lay_out_tensorboard(self, writer: Any) -> None:
         """Its "Custom Scalars" tab. The patterns also take in the other splits and prefixes."""
         layout: dict[str, dict[str, Any]] = {}
-        for key in main_measures(self._report.keys):
-            charts = layout.setdefault(title_of(analysis_of(key)), {})
+        glossary = Glossary.of(self._report.measurements)
+        for key in glossary.main_keys(self._report.keys):
+            charts = layout.setdefault(glossary.title(analysis_of(key)), {})
             charts[key] = ["Multiline", [f"(.*[/_])?{re.escape(key)}/.*"]]
         writer.add_custom_scalars(layout)
 
