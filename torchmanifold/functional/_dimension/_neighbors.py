@@ -1,29 +1,37 @@
-"""Intrinsic dimension from the distances to nearest neighbours."""
+"""Estimate intrinsic dimension from how fast the distance grows from a point's nearest neighbour to the next ones."""
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmanifold._errors import check_count
-from torchmanifold._tensors import Array, Random
-from torchmanifold.functional._dimension._distances import Distances
+from torchmanifold._tensors import Array, FeatureMatrix, Random, chunks
+from torchmanifold.functional._dimension._distances import Distances, squared_distances
 from torchmanifold.functional._dimension._duplicates import distinct_points
 
 _MAX_QUERIES = 10_000
 _SMALLEST_DECIMATION = 40
+_KEPT_RATIOS = 0.9  # the largest ratios r₂ / r₁ are outliers that would decide Two-NN's slope
 
 
 @dataclass(frozen=True)
 class NeighborsResult:
+    """The result of `neighbors`: estimates of intrinsic dimension, and how Two-NN changes with the number of points."""
+
     mle: Tensor
+    """The maximum likelihood estimate, from each point's `n_neighbors` nearest neighbours."""
     two_nn: Tensor
+    """The Two-NN estimate, from each point's two nearest neighbours."""
     two_nn_decimated: Tensor
-    """The least value on the decimation curve: its plateau between noise and curvature."""
+    """The least of `decimation_two_nn`. Noise raises the estimate on many points, and curvature does on few."""
     n_duplicates: int
+    """The number of repeated rows that were dropped."""
     decimation_size: Tensor
+    """The sizes of ever smaller random subsets: n, n/2, n/4 and so on."""
     decimation_two_nn: Tensor
-    """Two-NN on random subsets of each `decimation_size`: n, n/2, n/4 and so on."""
+    """The Two-NN estimate on subsets of each `decimation_size`."""
 
 
 def neighbors(points: Array, *, n_neighbors: int = 20, seed: int = 0) -> NeighborsResult:
@@ -44,16 +52,15 @@ def neighbors(points: Array, *, n_neighbors: int = 20, seed: int = 0) -> Neighbo
     """
     check_count("n_neighbors", n_neighbors, least=2)
     cloud, n_duplicates = distinct_points(points, least=max(10, n_neighbors + 1))
-    shuffled = Random(seed, cloud.points.device).permutation(len(cloud.points))
-    logs = _log_distances(Distances(cloud), shuffled, n_neighbors)
-    sizes, curve = [len(shuffled)], [_two_nn(logs)]
+    shuffled, device = Random(seed).permutation(len(cloud.points)), cloud.points.device
+    logs = _log_distances(squared_distances(cloud), shuffled.numpy(), n_neighbors)
+    mle = 1 / (logs[:, -1:] - logs[:, :-1]).mean().to(device)
+    sizes, estimates = [len(shuffled)], [_two_nn(logs)]
     while sizes[-1] // 2 >= _SMALLEST_DECIMATION:
         sizes.append(sizes[-1] // 2)
         n_subsets = min(2 ** (len(sizes) - 1), max(1, _MAX_QUERIES // sizes[-1]))
-        subsets = shuffled.split(sizes[-1])[:n_subsets]
-        everyone = torch.arange(sizes[-1], device=shuffled.device)
-        curve.append(_two_nn(torch.cat([_log_distances(Distances(cloud, rows), everyone, 2) for rows in subsets])))
-    mle = 1 / (logs[:, -1:] - logs[:, :-1]).mean()
+        estimates.append(_pooled_two_nn(cloud, shuffled.split(sizes[-1])[:n_subsets]))
+    curve = torch.stack(estimates).to(device)
     if not (mle.isfinite() and curve[0].isfinite()):
         raise ValueError(
             "The nearest neighbours are equally far away, as on a grid, so their ratios say nothing about "
@@ -62,21 +69,35 @@ def neighbors(points: Array, *, n_neighbors: int = 20, seed: int = 0) -> Neighbo
     return NeighborsResult(
         mle=mle,
         two_nn=curve[0],
-        two_nn_decimated=torch.stack(curve).min(),
+        two_nn_decimated=curve.min(),
         n_duplicates=n_duplicates,
-        decimation_size=torch.tensor(sizes, device=mle.device),
-        decimation_two_nn=torch.stack(curve),
+        decimation_size=torch.tensor(sizes, device=device),
+        decimation_two_nn=curve,
     )
 
 
-def _log_distances(distances: Distances, queries: Tensor, count: int) -> Tensor:
-    squared = distances.nearest(queries[:_MAX_QUERIES], count + 1)[0][:, 1:].double()
+def _log_distances(distances: Distances, queries: np.ndarray, count: int) -> Tensor:
+    """Return the logarithms of the distances from each query to its `count` nearest neighbours, on the CPU."""
+    queries = queries[:_MAX_QUERIES]
+    parts = chunks(len(queries), distances.n)
+    nearest = [distances.to_all(queries[part]).topk(count + 1, dim=1, largest=False).values for part in parts]
+    squared = torch.cat(nearest)[:, 1:].cpu().double()  # the nearest point is the query itself
     # Inner products cannot resolve the distance between the very closest of distinct points.
     return squared[squared[:, 0] > 0].log() / 2
 
 
+def _pooled_two_nn(cloud: FeatureMatrix, subsets: tuple[Tensor, ...]) -> Tensor:
+    """Find each point's neighbours within its own subset, and fit Two-NN to the ratios of all subsets together."""
+    logs = [_log_distances(squared_distances(cloud, rows), np.arange(len(rows)), 2) for rows in subsets]
+    return _two_nn(torch.cat(logs))
+
+
 def _two_nn(logs: Tensor) -> Tensor:
-    log_ratio = (logs[:, 1] - logs[:, 0]).sort().values[: int(0.9 * len(logs))]
+    """Fit d in −log(1 − F(μ)) = d log μ, where F is the observed distribution of the ratios μ = r₂ / r₁.
+
+    The result is infinite if most points have two equally near neighbours.
+    """
+    log_ratio = (logs[:, 1] - logs[:, 0]).sort().values[: int(_KEPT_RATIOS * len(logs))]
     ranks = torch.arange(1, len(log_ratio) + 1, dtype=logs.dtype, device=logs.device)
     slope = -(log_ratio @ torch.log1p(-ranks / len(logs))) / log_ratio.square().sum()
     return torch.where(log_ratio.median() > 1e-6, slope, torch.inf)

@@ -1,5 +1,7 @@
-"""The full correlation integral, global and local: Fadanni et al., "Exploring neural manifolds across a
-wide range of intrinsic dimensions"."""
+"""`fci` fits one sphere to all points, and `local_fci` fits many neighbourhoods and summarises the good fits.
+
+See Fadanni et al., "Exploring neural manifolds across a wide range of intrinsic dimensions".
+"""
 
 from dataclasses import dataclass
 
@@ -8,44 +10,58 @@ import torch
 from torch import Tensor
 
 from torchmanifold._errors import Note, check_count, check_number, warn
-from torchmanifold._tensors import Array, Random
-from torchmanifold.functional._dimension._distances import Distances
+from torchmanifold._tensors import Array, Random, gram_matrix
+from torchmanifold.functional._dimension._distances import DistanceTable, squared_distances
 from torchmanifold.functional._dimension._duplicates import distinct_points
-from torchmanifold.functional._dimension.fci._neighborhoods import (
-    distance_quantiles,
-    fit_spheres,
-    measure_neighborhoods,
-)
+from torchmanifold.functional._dimension.fci._neighborhoods import measure_neighborhoods
+from torchmanifold.functional._dimension.fci._pair_quantiles import pair_quantiles
 from torchmanifold.functional._dimension.fci._peaks import find_peaks
+from torchmanifold.functional._dimension.fci._sphere_fit import fit_spheres
 
 _GLOBAL_FIT_POINTS = 4096
 
 
 @dataclass(frozen=True)
 class FciResult:
+    """The result of `fci`: one fit to the pair distances of all points."""
+
     dimension: Tensor
+    """The estimate of the intrinsic dimension."""
     gof: Tensor
     """The root mean square residual of the fit; good fits reach about 0.003."""
     n_duplicates: int
+    """The number of repeated rows that were dropped."""
 
 
 @dataclass(frozen=True)
 class LocalFciResult:
+    """The result of `local_fci`: a summary of the fits that passed the filters, and every single fit.
+
+    The `local_*` fields have the shape `(n_sizes, n_centers)`, with one entry for each neighbourhood.
+    """
+
     dimension: Tensor
     """The mode of the kept local dimensions, between `low` and `high`."""
     low: Tensor
+    """The 10th percentile of the kept local dimensions."""
     high: Tensor
-    """`low` and `high` are their 10th and 90th percentiles."""
+    """The 90th percentile of the kept local dimensions."""
     kept_fraction: Tensor
+    """The share of the fits that passed the filters."""
     gof_threshold: Tensor
+    """The largest GoF that passes `gof_filter`."""
     n_duplicates: int
+    """The number of repeated rows that were dropped."""
     local_size: Tensor
-    """This and the other `local_*` fields are `(n_sizes, n_centers)`: one entry per fit. Here, its K."""
+    """The number K of points in the neighbourhood."""
     local_dimension: Tensor
+    """The fitted dimension, or NaN where the fit failed."""
     local_gof: Tensor
-    """Failed fits are NaN, here and in `local_dimension`."""
+    """The root mean square residual of the fit, or NaN where it failed."""
     local_delta: Tensor
+    """The curvature index δ."""
     local_kept: Tensor
+    """Whether the fit passed the filters."""
     median: Tensor
     """The median of the kept local dimensions. It is steadier than the mode between seeds, samples and epochs."""
     second_peak: Tensor | None
@@ -68,11 +84,9 @@ def fci(points: Array, *, seed: int = 0) -> FciResult:
     cloud, n_duplicates = distinct_points(points, least=10)
     n, device = len(cloud.points), cloud.points.device
     sample = Random(seed, device).permutation(n)[:_GLOBAL_FIT_POINTS]
-    distances = Distances(cloud, sample if n > _GLOBAL_FIT_POINTS else None)
-    pairs = distances.to_all(torch.arange(distances.n, device=device))
-    # The radii are from the mean of all points, not of the sample.
-    quantiles = distance_quantiles(pairs[None], distances.squares.float()[None], distances.compiled)
-    fit = fit_spheres(quantiles, distances.compiled)
+    distances = DistanceTable(gram_matrix(cloud.standard[sample]) if n > _GLOBAL_FIT_POINTS else cloud.gram)
+    # The points are centred on the mean of all of them, not on that of the sample.
+    fit = fit_spheres(pair_quantiles(distances.table, distances.squared_norms.astype(np.float32))[None])
     if not fit.valid[0]:
         raise ValueError(
             f"No sphere fits these points (r₀ = {fit.radius[0]:.2f}, GoF = {fit.gof[0]:.3f}): they "
@@ -100,8 +114,9 @@ def local_fci(
         min_size: the smallest K. Raise it where small neighbourhoods hold mostly noise.
         max_delta: the largest curvature index δ that is kept. δ is the distance from a neighbourhood's
             mean to its closest point, over its mean nearest-neighbour distance.
-        gof_filter: keep only fits within the least, over K, of the 99th percentile of GoF. Turn it off
-            for skewed data, where only a few unrepresentative neighbourhoods fit well.
+        gof_filter: drop the fits whose root mean square residual (GoF) is above a threshold. That is the 99th
+            percentile of GoF at the size K where it is least. Turn the filter off for skewed data, where only a few
+            unrepresentative neighbourhoods fit well.
 
     >>> from torchmanifold.synthetic import swiss_roll
     >>> round(float(local_fci(swiss_roll(2000)).dimension))
@@ -117,9 +132,9 @@ def local_fci(
     # n itself is left out: every centre would give the same neighbourhood.
     sizes = np.unique(np.geomspace(min_size, n, n_sizes + 1)[:-1].round()).astype(int)
 
-    distances, centers = Distances(cloud), random.permutation(n)[:n_centers]
-    quantiles, delta = measure_neighborhoods(distances, centers, sizes.tolist(), random)
-    fits = fit_spheres(quantiles.flatten(0, 1), distances.compiled)
+    centers = random.permutation(n)[:n_centers].numpy()
+    quantiles, delta = measure_neighborhoods(squared_distances(cloud), centers, sizes.tolist(), random)
+    fits = fit_spheres(quantiles.reshape(-1, *quantiles.shape[2:]))
     dimension = np.where(fits.valid, fits.dimension, np.nan).reshape(delta.shape).T
     gof = np.where(fits.valid, fits.gof, np.nan).reshape(delta.shape).T
     delta = delta.T
@@ -162,7 +177,7 @@ def local_fci(
 
 
 def _gof_threshold(gof: np.ndarray) -> float:
-    """The least, over sizes, of the 99th percentile of the fits that did not fail."""
+    """Take the 99th percentile of GoF at each size, leaving out failed fits, and return the least of them."""
     by_size = [row[np.isfinite(row)] for row in gof]
     return min((float(np.quantile(row, 0.99)) for row in by_size if len(row)), default=np.inf)
 

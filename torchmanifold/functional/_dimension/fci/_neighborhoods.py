@@ -1,89 +1,91 @@
-"""What local FCI needs of each neighbourhood: the quantiles of its pair distances, and its curvature index δ."""
+"""Choose the neighbourhoods of local FCI, and measure each: the quantiles of its pair distances, and its δ.
+
+A neighbourhood of up to 512 points is measured on all of its pairs. In a larger one, the mean and the member closest
+to it are still exact, but the pairs are those of 512 random members. The first 64 of these, the *probes*, give the
+mean distance to a nearest neighbour.
+"""
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchmanifold._tensors import Random, chunks
-from torchmanifold.functional._dimension._distances import Distances
-from torchmanifold.functional._dimension.fci import _neighborhood_kernels, _sphere_fit, _sphere_kernels
+from torchmanifold._tensors import Random, chunks, in_threads
+from torchmanifold.functional._dimension._distances import Distances, DistanceTable
+from torchmanifold.functional._dimension.fci._pair_quantiles import N_QUANTILES, measure_nested_sets, pair_quantiles
 
 _FIT_POINTS = 512  # their 130,000 pairs put the floor under GoF near 0.001
-_SPACING_PROBES = 64
+_N_PROBES = 64
+_CENTERS_PER_TASK = 25
 
 
 def measure_neighborhoods(
-    distances: Distances, centers: Tensor, sizes: list[int], random: Random
-) -> tuple[Tensor, np.ndarray]:
-    """The quantiles and δ, each by centre and size. `random` draws on the CPU."""
-    quantiles, deltas = [], []
-    for rows in chunks(len(centers), distances.n):
-        picks = [_picks(len(centers[rows]), size, random) for size in sizes if size > _FIT_POINTS]
-        if distances.compiled and distances.table is not None:
-            table, chosen = distances.table.numpy(), centers[rows].numpy()
-            found, delta = _neighborhood_kernels.neighborhoods(table, chosen, sizes, picks, _SPACING_PROBES)
-            quantiles.append(torch.from_numpy(found))
-        else:
-            batched, delta = _batched(distances, centers[rows].to(distances.points.device), sizes, picks)
-            quantiles.append(batched)
-        deltas.append(delta)
-    return quantiles[0] if len(quantiles) == 1 else torch.cat(quantiles), np.concatenate(deltas)
+    distances: Distances, centers: np.ndarray, sizes: list[int], random: Random
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the quantiles and δ of the `size` points nearest to each centre, for each of the increasing `sizes`.
+
+    The shapes are `(n_centers, n_sizes, 2, N_QUANTILES)` and `(n_centers, n_sizes)`. `random` must draw on the CPU.
+    """
+    found = [_measure_chunk(distances, centers[rows], sizes, random) for rows in chunks(len(centers), distances.n)]
+    quantiles, delta = zip(*found, strict=True)
+    return np.concatenate(quantiles), np.concatenate(delta)
 
 
-def distance_quantiles(pairs: Tensor, radii: Tensor, compiled: bool) -> Tensor:
-    if compiled:
-        return torch.from_numpy(_neighborhood_kernels.distance_quantiles(pairs.numpy(), radii.numpy()))
-    return _sphere_fit.distance_quantiles(pairs, radii)
+def _measure_chunk(
+    distances: Distances, centers: np.ndarray, sizes: list[int], random: Random
+) -> tuple[np.ndarray, np.ndarray]:
+    """Do the work of `measure_neighborhoods` for centres so few that their distances to all points fit in memory."""
+    small = [size for size in sizes if size <= _FIT_POINTS]
+    large = sizes[len(small) :]
+    drawn_ranks = {size: _draw_ranks(len(centers), size, random) for size in large}
+    quantiles = np.empty((len(centers), len(sizes), 2, N_QUANTILES))
+    delta = np.empty((len(centers), len(sizes)))
+
+    def measure(part: slice) -> None:
+        ranked = _nearest_first(distances, centers[part])
+        if small:
+            # A table is read faster in order, and the order of the points that join at one size does not matter.
+            joining = [np.sort(points, axis=1) for points in np.split(ranked, small, axis=1)[:-1]]
+            for center, members in enumerate(np.concatenate(joining, axis=1), start=part.start):
+                found = measure_nested_sets(distances.among(members), small)
+                quantiles[center, : len(small)], delta[center, : len(small)] = found
+        for size, radii in zip(large, distances.to_means(ranked, large), strict=True):
+            drawn = np.take_along_axis(ranked, drawn_ranks[size][part], axis=1)
+            found = _measure_sampled(distances, ranked[:, :size], drawn, radii)
+            quantiles[part, sizes.index(size)], delta[part, sizes.index(size)] = found
+
+    if isinstance(distances, DistanceTable):
+        in_threads(measure, len(centers), _CENTERS_PER_TASK)
+    else:  # torch computes these distances, on threads of its own or on an accelerator
+        measure(slice(0, len(centers)))
+    return quantiles, delta
 
 
-def fit_spheres(quantiles: Tensor, compiled: bool) -> _sphere_fit.SphereFits:
-    return _sphere_kernels.fit_spheres(quantiles.numpy()) if compiled else _sphere_fit.fit_spheres(quantiles)
+def _nearest_first(distances: Distances, centers: np.ndarray) -> np.ndarray:
+    """Return, for each centre, all points in order of their distance from it. Equally distant ones keep their order.
+
+    Ties are common in float32, and the order that `argsort` gives them depends on the CPU. It would decide which
+    points are members, and which are drawn. Sorting a distance's bits with its row is faster than a stable sort.
+    """
+    bits = distances.to_all(centers).cpu().numpy().view(np.uint32).astype(np.uint64)
+    keys = (bits << np.uint64(32)) | np.arange(distances.n, dtype=np.uint64)
+    # The low half of a key is the row. Unsigned indices spare the kernels a test for negative ones.
+    return np.sort(keys, axis=1).astype(np.uint32)
 
 
-def _picks(n_centers: int, size: int, random: Random) -> np.ndarray:
-    """For each centre, the ranks of the neighbours whose pairs are fitted, in random order."""
+def _draw_ranks(n_centers: int, size: int, random: Random) -> np.ndarray:
+    """Draw, for each centre, the ranks of the members whose pairs are fitted, in random order."""
     return np.argsort(-random.uniform(n_centers, size).numpy(), axis=1)[:, :_FIT_POINTS].copy()
 
 
-def _batched(
-    distances: Distances, centers: Tensor, sizes: list[int], picks: list[np.ndarray]
-) -> tuple[Tensor, np.ndarray]:
-    neighbors = distances.nearest(centers, sizes[-1])[1]
-    n_small = len(sizes) - len(picks)
-    by_size = _small_neighborhoods(distances, neighbors, sizes[:n_small]) if n_small else []
-    for size, chosen in zip(sizes[n_small:], picks, strict=True):
-        by_size.append(_large_neighborhood(distances, neighbors[:, :size], torch.from_numpy(chosen).to(centers.device)))
-    quantiles, delta = zip(*by_size, strict=True)
-    return torch.stack(quantiles, dim=1), torch.stack(delta, dim=1).double().cpu().numpy()
+def _measure_sampled(
+    distances: Distances, members: np.ndarray, drawn: np.ndarray, radii: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the quantiles and δ of large neighbourhoods, from a sample of their members.
 
-
-def _small_neighborhoods(distances: Distances, neighbors: Tensor, sizes: list[int]) -> list[tuple[Tensor, Tensor]]:
-    """Exact, on all pairs. Neighbourhoods are nested, so one block of distances serves every size."""
-    quantiles: list[list[Tensor]] = [[] for _ in sizes]
-    deltas: list[list[Tensor]] = [[] for _ in sizes]
-    for rows in chunks(len(neighbors), sizes[-1] * (sizes[-1] + distances.cost_per_point), budget=2**21):
-        members = neighbors[rows, : sizes[-1]]
-        block = distances.between(members, members)
-        for index, size in enumerate(sizes):
-            inner = block[:, :size, :size]
-            radii = _sphere_fit.squared_radii(inner)
-            quantiles[index].append(distance_quantiles(inner, radii, distances.compiled))
-            inner.diagonal(dim1=1, dim2=2).fill_(torch.inf)
-            deltas[index].append(radii.amin(dim=1).sqrt() / inner.amin(dim=2).sqrt().mean(dim=1))
-            inner.diagonal(dim1=1, dim2=2).zero_()
-    return [(torch.cat(q), torch.cat(delta)) for q, delta in zip(quantiles, deltas, strict=True)]
-
-
-def _large_neighborhood(distances: Distances, members: Tensor, picks: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and its closest point are exact; the pairs and the spacing come from a sample."""
-    size, radii = members.shape[1], distances.to_own_mean(members)
-    quantiles, spacing = [], []
-    cost = max(_FIT_POINTS**2, size * (_SPACING_PROBES + distances.cost_per_point))
-    for rows in chunks(len(members), cost, budget=2**21):
-        sample = members[rows].gather(1, picks[rows])
-        pairs = distances.between(sample, sample)
-        quantiles.append(distance_quantiles(pairs, radii[rows].gather(1, picks[rows]), distances.compiled))
-        to_members = distances.between(sample[:, :_SPACING_PROBES], members[rows])
-        to_members.scatter_(2, picks[rows, :_SPACING_PROBES, None], torch.inf)
-        spacing.append(to_members.amin(dim=2).sqrt().mean(dim=1))
-    return torch.cat(quantiles), radii.amin(dim=1).sqrt() / torch.cat(spacing)
+    Each array has a row for each neighbourhood: its `members`, those of them that were `drawn`, and the squared
+    distances from its mean to all points (`radii`).
+    """
+    samples = np.sort(drawn, axis=1)
+    quantiles = [pair_quantiles(distances.among(rows), own[rows]) for rows, own in zip(samples, radii, strict=True)]
+    innermost = np.sqrt(np.take_along_axis(radii, members, axis=1).min(axis=1))
+    spacing = np.sqrt(distances.to_closest_member(members, drawn[:, :_N_PROBES])).mean(axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.stack(quantiles), innermost / spacing

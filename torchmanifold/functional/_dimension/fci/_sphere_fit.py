@@ -1,10 +1,8 @@
-"""Fitting the distribution of pair distances on a sphere, to many point sets at once.
+"""Fit the distribution of pair distances on a sphere to the quantiles of many sets of points.
 
-On a sphere of dimension d and radius r₀ it is I(r² / 4r₀²; d/2, d/2), the regularised incomplete beta
-function. See Erba, Gherardi and Rotondo, "Intrinsic dimension estimation for locally undersampled data".
-
-This is the batched torch version, for accelerators. `_neighborhood_kernels` and `_sphere_kernels` take the same steps
-on the CPU. Their cached code holds the constants below, so save those files too after changing one.
+On a sphere of dimension d and radius r₀, the share of the pairs closer than r is I(r² / 4r₀²; d/2, d/2), the
+regularised incomplete beta function. See Erba, Gherardi and Rotondo, "Intrinsic dimension estimation for locally
+undersampled data". The fit is by least squares in (log d, log r₀), with the method of Levenberg and Marquardt.
 """
 
 import math
@@ -12,140 +10,134 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-import torch
 from scipy.special import betainc, expit
-from torch import Tensor
 
-N_QUANTILES = 48
-BINS = 2048
-LOG_D_RANGE = (math.log(0.01), math.log(1e5))
-TABLE_SHAPE, TABLE_REACH = (96, 768), 10.0
-ROW_STEP = (LOG_D_RANGE[1] - LOG_D_RANGE[0]) / (TABLE_SHAPE[0] - 1)
-COLUMN_STEP = 2 * TABLE_REACH / (TABLE_SHAPE[1] - 1)
-MAX_STEPS = 60
-SMALLEST_STEP = 1e-4
-ON_THE_MEAN = 1e-6  # a point with less than this share of the mean squared radius has no direction
+from torchmanifold._compiled import in_threads, kernel, subroutine
+from torchmanifold.functional._dimension.fci._pair_quantiles import BINS
+
+_MAX_STEPS = 60
+_SMALLEST_STEP = 1e-4  # a fit has converged when neither parameter would move further than this
+_LEAST_LOG_D, _MOST_LOG_D = math.log(0.01), math.log(1e5)
+
+# The grid of `_sphere_table`.
+_LAST_ROW, _LAST_COLUMN, _LARGEST_W = 95, 767, 10.0
+_ROW_STEP = (_MOST_LOG_D - _LEAST_LOG_D) / _LAST_ROW
+_COLUMN_STEP = 2 * _LARGEST_W / _LAST_COLUMN
 
 
 @dataclass(frozen=True)
 class SphereFits:
+    """The spheres that were fitted to several sets of points. Each field has one entry for each set."""
+
     dimension: np.ndarray
-    """d + 1."""
+    """d + 1, the dimension of the space that the sphere lies in."""
     radius: np.ndarray
+    """r₀, which is 1 for points that spread evenly in all directions."""
     gof: np.ndarray
     """The root mean square residual."""
     valid: np.ndarray
-    """The fit converged, with |r₀ − 1| ≤ 0.1."""
+    """Whether the fit converged with |r₀ − 1| ≤ 0.1 and d below its limit, on distances that are not all alike."""
 
 
-def squared_radii(distances: Tensor) -> Tensor:
-    """From each point to the mean of its set, given the `(b, k, k)` squared distances."""
-    mean = distances.mean(dim=2)
-    return (mean - mean.mean(dim=1, keepdim=True) / 2).clamp_min(0)
-
-
-def distance_quantiles(distances: Tensor, radii: Tensor) -> Tensor:
-    """`(b, 2, Q)` points (r²/4, share of pairs below) after centring each set and scaling to unit norm.
-
-    They are evenly spaced in rank, so that a fit to them is a fit to all pairs.
-    """
-    n_sets, k = radii.shape
-    placed = radii > ON_THE_MEAN * radii.mean(dim=1, keepdim=True)
-    inverse = torch.where(placed, radii.rsqrt(), 0)
-    # r²/4 = (1 − cos) / 2 and 2 cos = (rᵢ² + rⱼ² − distance) / (rᵢ rⱼ); binned without a sort.
-    scaled = (distances - radii[:, :, None]).sub_(radii[:, None, :]).mul_(inverse[:, :, None])
-    middle = scaled.new_full((), BINS / 2)
-    scaled = torch.addcmul(middle, scaled, inverse[:, None, :], value=BINS / 4, out=scaled).clamp_(0, BINS - 1)
-    scaled.diagonal(dim1=1, dim2=2).fill_(BINS)
-    if not placed.all():
-        scaled.masked_fill_(~(placed[:, :, None] & placed[:, None, :]), BINS)
-    ones = radii.new_ones(()).expand(n_sets, k * k)
-    counts = radii.new_zeros(n_sets, BINS + 1).scatter_add_(1, scaled.flatten(1).long(), ones)[:, :-1]
-
-    below = counts.cumsum(dim=1)
-    total = below[:, -1:]
-    levels = (torch.arange(N_QUANTILES, device=radii.device, dtype=radii.dtype) + 0.5) / N_QUANTILES
-    bins = torch.searchsorted(below, levels * total).clamp_max(BINS - 1)
-    share = (below.gather(1, bins) - counts.gather(1, bins) / 2) / total
-    return torch.stack([(bins.double() + 0.5) / BINS, share.double()], dim=1)
-
-
-def fit_spheres(quantiles: Tensor) -> SphereFits:
-    """Levenberg–Marquardt in (log d, log r₀) on every row of `distance_quantiles`."""
-    x, share = quantiles.unbind(dim=1)
-    table = sphere_table().to(x.device)
+def fit_spheres(quantiles: np.ndarray) -> SphereFits:
+    """Fit a sphere to each set of points, given the `(n_sets, 2, N_QUANTILES)` quantiles of their pair distances."""
+    x, table = quantiles[:, 0], _sphere_table()
     # The moments of a beta distribution give the start: mean r₀²/2, relative variance 1/(d + 1).
-    mean = x.mean(dim=1)
-    log_d = (mean.square() / x.var(dim=1).clamp_min(1e-12) - 1).clamp_min(0.1).log().clamp(*LOG_D_RANGE)
-    parameters = torch.stack([log_d, (2 * mean).log() / 2], dim=1)
-    statistics = _normal_equations(table, parameters, x, share)
-    damping = torch.full_like(mean, 1e-3)
-    rows = torch.arange(len(x), device=x.device)
-    for _ in range(MAX_STEPS):
-        cost, g_d, g_r, h_dd, h_dr, h_rr = statistics[rows].unbind(dim=1)
-        h_dd, h_rr = (h * (1 + damping[rows]) + 1e-12 for h in (h_dd, h_rr))
-        step = torch.stack([h_dr * g_r - h_rr * g_d, h_dr * g_d - h_dd * g_r], dim=1)
-        step = (step / (h_dd * h_rr - h_dr**2)[:, None]).nan_to_num(0).clamp(-1, 1)
-        trial = parameters[rows] + step
-        trial[:, 0].clamp_(*LOG_D_RANGE)
-        tried = _normal_equations(table, trial, x[rows], share[rows])
-        better = tried[:, 0] < cost
-        parameters[rows] = torch.where(better[:, None], trial, parameters[rows])
-        statistics[rows] = torch.where(better[:, None], tried, statistics[rows])
-        damping[rows] = torch.where(better, damping[rows] / 4, (damping[rows] * 8).clamp_min(0.5))
-        rows = rows[step.abs().amax(dim=1) > SMALLEST_STEP]
-        if len(rows) == 0:
-            break
-    cost = statistics[:, 0]
-    converged = torch.ones_like(cost, dtype=torch.bool).index_fill(0, rows, False)
-    return judge_fits(*(values.cpu().numpy() for values in (x, parameters, cost, converged)))
+    mean = x.mean(axis=1)
+    d = np.maximum(mean**2 / np.maximum(x.var(axis=1, ddof=1), 1e-12) - 1, 0.1)
+    parameters = np.stack([np.log(d).clip(_LEAST_LOG_D, _MOST_LOG_D), np.log(2 * mean) / 2], axis=1)
+    cost, converged = np.empty(len(x)), np.zeros(len(x), bool)
+    in_threads(lambda rows: _fit(table, quantiles[rows], parameters[rows], cost[rows], converged[rows]), len(x), 256)
 
-
-def judge_fits(x: np.ndarray, parameters: np.ndarray, cost: np.ndarray, converged: np.ndarray) -> SphereFits:
-    """From each fit's quantiles of r²/4, its (log d, log r₀) and its mean squared residual."""
     d, radius = np.exp(parameters).T
     # Equidistant points fall in one bin, which any sphere of high dimension "fits" perfectly.
     spread = x[:, -1] - x[:, 0] > 4 / BINS
-    valid = converged & (np.abs(radius - 1) <= 0.1) & np.isfinite(cost) & spread & (parameters[:, 0] < LOG_D_RANGE[1])
+    valid = converged & (np.abs(radius - 1) <= 0.1) & np.isfinite(cost) & spread & (parameters[:, 0] < _MOST_LOG_D)
     # Points on a line have only two distances, and bins are too coarse for the fit to find that d is 0.
     is_line = spread & (np.abs(x - 0.5) > 0.5 - 1 / BINS).all(axis=1)
     return SphereFits(np.where(is_line, 1, d + 1), radius, np.sqrt(cost), valid)
 
 
-def _normal_equations(table: Tensor, parameters: Tensor, x: Tensor, share: Tensor) -> Tensor:
-    """Per row: the mean squared residual, then Jᵀr and the upper triangle of JᵀJ."""
-    model, by_d, by_radius = _model(table, parameters[:, :1], parameters[:, 1:], x)
-    residual = model - share
-    terms = [residual**2, by_d * residual, by_radius * residual, by_d**2, by_d * by_radius, by_radius**2]
-    return torch.stack([term.mean(dim=1) for term in terms], dim=1)
-
-
-def _model(table: Tensor, log_d: Tensor, log_radius: Tensor, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The distribution function and its derivatives, interpolated bilinearly."""
-    n_rows, n_columns = TABLE_SHAPE
-    u = (x * (-2 * log_radius).exp()).clamp_max(1 - 1e-12)
-    d = log_d.exp()
-    scale = d / (4 * d + 8).sqrt()
-    w = (u / (1 - u)).log() * scale
-    row = (log_d - LOG_D_RANGE[0]) / ROW_STEP
-    column = ((w + TABLE_REACH) / COLUMN_STEP).clamp(0, n_columns - 1)
-    row_floor, column_floor = row.floor().clamp(0, n_rows - 2), column.floor().clamp_max(n_columns - 2)
-    corner = (row_floor * n_columns + column_floor).nan_to_num(0).long()
-    low, low_next, high, high_next = (table.take(corner + shift) for shift in (0, 1, n_columns, n_columns + 1))
-    left, right = low.lerp(high, row - row_floor), low_next.lerp(high_next, row - row_floor)
-    inside = u < 1 - 1e-12
-    slope = (right - left) / COLUMN_STEP * inside
-    by_d = (high - low) / ROW_STEP * inside + slope * w * (d + 4) / (2 * d + 4)
-    return torch.where(inside, left.lerp(right, column - column_floor), 1), by_d, -2 * slope * scale / (1 - u)
-
-
 @cache
-def sphere_table() -> Tensor:
-    """The distribution function over log d and logit(x), scaled to about unit variance for every d.
+def _sphere_table() -> np.ndarray:
+    """Tabulate I(u; d/2, d/2), because SciPy's function is too slow to call at every step of a fit.
 
-    torch has no incomplete beta function, and SciPy's is too slow to call at every step.
+    Rows are evenly spaced in log d. Columns are evenly spaced in w = logit(u) · d / √(4d + 8), a scale on which the
+    distribution has about unit variance for every d.
     """
-    d = np.exp(np.linspace(*LOG_D_RANGE, TABLE_SHAPE[0]))[:, None]
-    w = np.linspace(-TABLE_REACH, TABLE_REACH, TABLE_SHAPE[1])
+    d = np.exp(np.linspace(_LEAST_LOG_D, _MOST_LOG_D, _LAST_ROW + 1))[:, None]
+    w = np.linspace(-_LARGEST_W, _LARGEST_W, _LAST_COLUMN + 1)
     lower_tail = betainc(d / 2, d / 2, expit(-np.abs(w) * np.sqrt(4 * d + 8) / d))
-    return torch.from_numpy(np.where(w < 0, lower_tail, 1 - lower_tail))
+    return np.where(w < 0, lower_tail, 1 - lower_tail)
+
+
+@kernel
+def _fit(
+    table: np.ndarray, quantiles: np.ndarray, parameters: np.ndarray, costs: np.ndarray, converged: np.ndarray
+) -> None:
+    """Move each row of `parameters` from its start to the best (log d, log r₀), and fill `costs` and `converged`."""
+    for index in range(len(quantiles)):
+        log_d, log_radius, damping = parameters[index, 0], parameters[index, 1], 1e-3
+        best = _normal_equations(table, log_d, log_radius, quantiles[index])
+        for _ in range(_MAX_STEPS):
+            cost, g_d, g_r, h_dd, h_dr, h_rr = best
+            h_dd, h_rr = h_dd * (1 + damping) + 1e-12, h_rr * (1 + damping) + 1e-12
+            determinant = h_dd * h_rr - h_dr * h_dr
+            step_d = _clip((h_dr * g_r - h_rr * g_d) / determinant, -1.0, 1.0)
+            step_r = _clip((h_dr * g_d - h_dd * g_r) / determinant, -1.0, 1.0)
+
+            trial_d, trial_radius = _clip(log_d + step_d, _LEAST_LOG_D, _MOST_LOG_D), log_radius + step_r
+            tried = _normal_equations(table, trial_d, trial_radius, quantiles[index])
+            if tried[0] < cost:
+                log_d, log_radius, best = trial_d, trial_radius, tried
+                damping /= 4
+            else:
+                damping = _clip(damping * 8, 0.5, math.inf)
+            if abs(step_d) <= _SMALLEST_STEP and abs(step_r) <= _SMALLEST_STEP:
+                converged[index] = True
+                break
+        parameters[index, 0], parameters[index, 1], costs[index] = log_d, log_radius, best[0]
+
+
+@subroutine
+def _normal_equations(table: np.ndarray, log_d: float, log_radius: float, quantiles: np.ndarray) -> tuple[float, ...]:
+    """Return the mean squared residual, its half gradient Jᵀr (g), and the upper triangle of JᵀJ (h).
+
+    The model and its derivatives by log d and log r₀, which make up J, are interpolated bilinearly in the table.
+    """
+    d, shrink = math.exp(log_d), math.exp(-2 * log_radius)
+    scale, stretch = d / math.sqrt(4 * d + 8), (d + 4) / (2 * d + 4)
+    row = (log_d - _LEAST_LOG_D) / _ROW_STEP
+    i = int(_clip(row, 0.0, _LAST_ROW - 1.0))
+
+    n = quantiles.shape[1]
+    cost = g_d = g_r = h_dd = h_dr = h_rr = 0.0
+    for level in range(n):
+        u = quantiles[0, level] * shrink
+        model, by_d, by_radius = 1.0, 0.0, 0.0  # beyond the sphere's diameter
+        if u < 1 - 1e-12:
+            w = math.log(u / (1 - u)) * scale
+            column = _clip((w + _LARGEST_W) / _COLUMN_STEP, 0.0, float(_LAST_COLUMN))
+            j = int(_clip(column, 0.0, _LAST_COLUMN - 1.0))
+            rise = table[i + 1, j] - table[i, j]
+            left = table[i, j] + (row - i) * rise
+            right = table[i, j + 1] + (row - i) * (table[i + 1, j + 1] - table[i, j + 1])
+            slope = (right - left) / _COLUMN_STEP
+            model = left + (column - j) * (right - left)
+            by_d = rise / _ROW_STEP + slope * w * stretch
+            by_radius = -2 * slope * scale / (1 - u)
+        residual = model - quantiles[1, level]
+        cost += residual * residual
+        g_d += by_d * residual
+        g_r += by_radius * residual
+        h_dd += by_d * by_d
+        h_dr += by_d * by_radius
+        h_rr += by_radius * by_radius
+    return cost / n, g_d / n, g_r / n, h_dd / n, h_dr / n, h_rr / n
+
+
+@subroutine
+def _clip(value: float, least: float, most: float) -> float:
+    """Keep `value` within its bounds. NaN becomes `least`, so that it can never index the table."""
+    value = value if value > least else least
+    return value if value < most else most

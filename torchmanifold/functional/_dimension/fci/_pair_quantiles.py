@@ -1,0 +1,130 @@
+"""Reduce the pair distances of a set of points to the few quantiles that the sphere is fitted to.
+
+The points are first centred and scaled to unit length. That needs no coordinates, only the squared distances between
+the points and their squared distances to the mean, which are called `radii` here. The distance r between two scaled
+points is then counted in a histogram of r²/4, which lies between 0 and 1, so that the pairs need not be sorted.
+
+The quantiles of a set are a `(2, N_QUANTILES)` array: values of r²/4, and the share of the pairs below each.
+They are evenly spaced in rank, so that a fit to them stands for a fit to all pairs.
+"""
+
+import math
+
+import numpy as np
+
+from torchmanifold._compiled import kernel
+
+N_QUANTILES = 48
+BINS = 2048
+_ON_THE_MEAN = 1e-6  # a point with less than this share of the mean squared radius has no direction, and is left out
+
+
+def pair_quantiles(pairs: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Return the quantiles of one set of k points.
+
+    Args:
+        pairs: `(k, k)` squared distances in float32. Only the entries below the diagonal are read.
+        radii: `(k,)` squared distances to the mean, in float32.
+    """
+    quantiles = np.empty((2, N_QUANTILES))
+    _fill_quantiles(pairs, radii, _scratch(len(radii)), quantiles)
+    return quantiles
+
+
+def measure_nested_sets(pairs: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the quantiles and the curvature index δ of the first `size` points, for each of the increasing `sizes`.
+
+    `pairs` is as in `pair_quantiles`. Each set is centred on its own mean.
+    """
+    k = len(pairs)
+    quantiles, delta = np.empty((len(sizes), 2, N_QUANTILES)), np.empty(len(sizes))
+    per_point = np.empty(k), np.empty(k, np.float32), np.empty(k, np.float32)
+    _fill_nested(pairs, np.array(sizes), per_point, _scratch(k), quantiles, delta)
+    return quantiles, delta
+
+
+def _scratch(k: int) -> tuple[np.ndarray, ...]:
+    """Allocate the working memory of `_fill_quantiles` for `k` points. Kernels that allocate none compile faster."""
+    return np.empty(k, np.float32), np.empty(k, np.int32), np.empty(k, np.uint16), np.empty(2 * BINS, np.int32)
+
+
+@kernel
+def _fill_quantiles(
+    pairs: np.ndarray, radii: np.ndarray, scratch: tuple[np.ndarray, ...], quantiles: np.ndarray
+) -> None:
+    """Fill `quantiles` for the set of the first `len(radii)` points in `pairs`."""
+    inverse, shift, bins, counts = scratch
+    k, mean = len(radii), 0.0
+    for i in range(k):
+        mean += radii[i] / k
+    n_counted = 0
+    for i in range(k):
+        has_direction = radii[i] > _ON_THE_MEAN * mean
+        inverse[i] = 1 / math.sqrt(radii[i]) if has_direction else 0.0
+        shift[i] = 0 if has_direction else BINS  # sends the pairs of a point on the mean to bins that are never read
+        n_counted += has_direction
+    for index in range(2 * BINS):
+        counts[index] = 0
+
+    middle, first, last = np.float32(BINS / 2), np.float32(0), np.float32(BINS - 1)
+    for i in range(k):
+        if shift[i]:
+            continue
+        radius, scale = radii[i], inverse[i] * np.float32(BINS / 4)
+        # r²/4 = (1 − cos) / 2 and 2 cos = (rᵢ² + rⱼ² − distance) / (rᵢ rⱼ). On its own, this loop is vectorised.
+        for j in range(i):
+            place = middle + (pairs[i, j] - radius - radii[j]) * scale * inverse[j]
+            place = place if place > first else first
+            place = place if place < last else last
+            bins[j] = np.int32(place) + shift[j]
+        for j in range(i):
+            counts[bins[j]] += 1
+
+    total = n_counted * (n_counted - 1) // 2
+    index, below = 0, counts[0]
+    for level in range(N_QUANTILES):
+        wanted = ((2 * level + 1) * total + 2 * N_QUANTILES - 1) // (2 * N_QUANTILES)  # (level + ½) / Q, rounded up
+        while below < wanted:
+            index += 1
+            below += counts[index]
+        quantiles[0, level] = (index + 0.5) / BINS
+        quantiles[1, level] = (below - counts[index] / 2) / total
+
+
+@kernel
+def _fill_nested(
+    pairs: np.ndarray,
+    sizes: np.ndarray,
+    per_point: tuple[np.ndarray, ...],
+    scratch: tuple[np.ndarray, ...],
+    quantiles: np.ndarray,
+    delta: np.ndarray,
+) -> None:
+    """Fill `quantiles` and `delta` by size. Each set adds only its further points to the sums of the one before."""
+    totals, closest, radii = per_point  # the sum and the least of a point's squared distances to the others so far
+    done, all_pairs = 0, 0.0
+    for index in range(len(sizes)):
+        size = sizes[index]
+        for i in range(done, size):
+            total, least = 0.0, np.float32(np.inf)
+            for j in range(i):
+                least = pairs[i, j] if pairs[i, j] < least else least
+            for j in range(i):
+                distance = pairs[i, j]
+                total += distance
+                totals[j] += distance
+                closest[j] = distance if distance < closest[j] else closest[j]
+            totals[i], closest[i] = total, least
+            all_pairs += total
+        done = size
+
+        spacing, innermost = 0.0, math.inf
+        for i in range(size):
+            # The squared distance to the mean is the mean one to the points, less half the mean one between them.
+            radius = (totals[i] - all_pairs / size) / size
+            radius = radius if radius > 0 else 0.0
+            radii[i] = radius
+            innermost = radius if radius < innermost else innermost
+            spacing += math.sqrt(closest[i]) / size
+        delta[index] = math.sqrt(innermost) / spacing
+        _fill_quantiles(pairs, radii[:size], scratch, quantiles[index])
