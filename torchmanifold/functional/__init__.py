@@ -17,6 +17,7 @@ from torchmanifold.functional._dimension._spectrum import (
 )
 from torchmanifold.functional._dimension.fci._fci import FciResult, LocalFciResult, fci, local_fci
 from torchmanifold.functional._dimension.fci._signal import SignalFciResult, signal_fci
+from torchmanifold.functional._equal_rows import first_equal_rows, is_equal_by_chance
 from torchmanifold.functional._manifolds import (
     Manifolds,
     check_dichotomies,

@@ -23,7 +23,7 @@ def group_indices(groups: Array | None, points: Tensor) -> Tensor:
 
 def example_indices(cloud: FeatureMatrix, class_of: Tensor, groups: Array | None) -> Tensor:
     """As `group_indices`, but a copy of a group has the index of its original. The indices may have gaps."""
-    return join_copies(cloud, class_of, group_indices(groups, cloud.points))
+    return join_copies(cloud.points, class_of, group_indices(groups, cloud.points))
 
 
 def split_in_half(manifolds: Manifolds, example_of: Tensor, random: Random) -> Tensor:

@@ -1,49 +1,36 @@
-"""Finding the points of a sample that only repeat an earlier one."""
+"""Finding the points of a sample that only repeat an earlier one, as when a loader gives an example twice."""
 
 import numpy as np
-import torch
-from scipy.spatial import cKDTree
 
-from torchmanifold._tensors import Random
+from torchmanifold.functional import first_equal_rows, is_equal_by_chance
 
-_N_SHADOWS = 8
-# Shares of a typical distance. Features of the same input differ by rounding, which is coarse in 16 bits.
-_TOLERANCE, _TOLERANCE_FOR_THE_SAME_INPUT = 1e-5, 3e-2
-_FEW_VALUES, _FEW_ACTIVE = 100, 16
+_16_BIT_ROUNDING = 3e-2  # how far it moves the features of one input, as a share of their distance from the mean
+_LEAST_WIDTH = 8  # with fewer features, different points come that close
 
 
 def repeated(points: np.ndarray, features: np.ndarray) -> np.ndarray:
-    """Which points have the label, the inputs, the step and, up to rounding, the features of an earlier one."""
-    is_repeat = np.zeros(len(points), bool)
-    identity = np.stack([points["class_key"], points["fingerprint"], points["step"]], axis=1)
-    groups = np.unique(identity, axis=0, return_inverse=True)[1].ravel()
-    if groups.max() + 1 == len(points):
-        return is_repeat
+    """Which points have the label, input, step, latents and, up to rounding, the features of an earlier one.
 
-    centred = torch.from_numpy(features - features.mean(axis=0))
-    shadows = (centred @ Random(0, purpose="repeats").normal(features.shape[1], _N_SHADOWS)).numpy()
-    shadows /= np.median(np.linalg.norm(shadows, axis=1)) or 1.0
-    # A further coordinate keeps the groups apart. Exact copies go first, since the tree would list all their pairs.
-    places, firsts = np.unique(np.column_stack([shadows, groups]), axis=0, return_index=True)
-    is_repeat[:] = True
-    is_repeat[firsts] = False
-    tolerance = _TOLERANCE_FOR_THE_SAME_INPUT if points["fingerprint"].any() else _TOLERANCE
-    if features.shape[1] < _N_SHADOWS:  # in few dimensions, different points come that close
-        tolerance = 0.0
-    pairs = firsts[cKDTree(places).query_pairs(tolerance, output_type="ndarray")]
-    is_repeat[pairs.max(axis=1)] = True
-    return is_repeat & ~_may_repeat_by_chance(points, features, is_repeat)
+    Points whose features could be equal by chance, as a few low spike counts can, are not repeats.
 
-
-def _may_repeat_by_chance(points: np.ndarray, features: np.ndarray, suspects: np.ndarray) -> np.ndarray:
-    """Different trials do give the same few spike counts, and different inputs the same silent layer."""
-    if not suspects.any():
-        return suspects
-    n_active = np.count_nonzero(features, axis=1)
-    is_discrete = len(np.unique(features[:200])) <= min(_FEW_VALUES, features[:200].size // 20)
-    has_other_latents = np.zeros(len(points), bool)
+    Args:
+        points: `(n,)` records of the sample.
+        features: `(n, N)` their features, in float64.
+    """
+    identity = [points["class_key"], points["fingerprint"], points["step"]]
     if points["latents"][0] is not None:
-        # A repeated example repeats its latents too.
-        latents = np.stack(list(points["latents"]))
-        has_other_latents[np.unique(latents, axis=0, return_index=True)[1]] = True
-    return has_other_latents | (n_active < (_FEW_ACTIVE if is_discrete else 1))
+        identity.append(_number_rows(np.stack(list(points["latents"]))))
+    identity_of = _number_rows(np.stack(identity, axis=1))
+    if identity_of.max() + 1 == len(points):
+        return np.zeros(len(points), bool)
+
+    # Where fingerprints show that the inputs are the same, the features may differ by more than float32's rounding.
+    is_lenient = points["fingerprint"].any() and features.shape[1] >= _LEAST_WIDTH
+    first_of = first_equal_rows(features, identity_of, _16_BIT_ROUNDING if is_lenient else 0.0)
+    by_chance = is_equal_by_chance(features, first_of, _number_rows(points["class_key"]))
+    return (first_of != np.arange(len(points))) & ~by_chance
+
+
+def _number_rows(values: np.ndarray) -> np.ndarray:
+    """An index from 0 for each row, which exactly equal rows share."""
+    return np.unique(values, axis=0, return_inverse=True)[1].ravel()

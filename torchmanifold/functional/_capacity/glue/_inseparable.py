@@ -4,22 +4,25 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from torchmanifold.functional._capacity.glue._anchors import Supports
+from torchmanifold.functional._equal_rows import first_equal_rows
 from torchmanifold.solvers import ConeProblems, Solution, separability
-
-_SAME = 2e-6  # a distance between standardised points that float32's rounding explains
 
 
 @dataclass(frozen=True)
 class Inseparability:
+    """The share of the dichotomies that are linearly separable, and why the others are not."""
+
     separable_fraction: float
     twins: np.ndarray
     """`(k, 2)` rows that are identical up to rounding, and that a dichotomy puts on opposite sides."""
     is_too_narrow: bool
-    """Whether a dichotomy is inseparable that has no such rows."""
+    """Whether some dichotomy is inseparable without such rows, so that the layer is too narrow for its points."""
 
     def explain(self, labels: Sequence[object]) -> str:
+        """The warning for the user. `labels` holds the label of each point."""
         message = (
             f"Only {self.separable_fraction:.0%} of the dichotomies are linearly separable "
             "(`separable_fraction`). Inseparable ones pin capacity near classes / rank and make the "
@@ -39,13 +42,25 @@ class Inseparability:
 
 
 def find_inseparability(
-    problems: ConeProblems, solution: Solution, supports: Supports, class_of: np.ndarray, group_of: np.ndarray | None
+    problems: ConeProblems,
+    solution: Solution,
+    supports: Supports,
+    class_of: np.ndarray,
+    group_of: np.ndarray | None,
+    features: Tensor | None = None,
 ) -> tuple[Inseparability, np.ndarray]:
-    """Also gives the solution's losses for the entries of `supports`, without those that are known to be spurious."""
+    """Decide for each dichotomy whether it is linearly separable and, if it is not, whether equal rows are the cause.
+
+    Also returns the solution's losses, which the jackknife uses, for the entries of `supports`. A loss is set to zero
+    where leaving the point out is known to change nothing, because its dichotomy stays inseparable.
+
+    `features` are the points before they were standardised. Only they show how coarsely a large offset rounded them.
+    """
     assert solution.losses is not None
     signs, losses = problems.sign_table, solution.losses[supports.draws, supports.points]
     separable = solution.proves_separable.reshape(-1, len(signs)).sum(axis=0) > 0
-    twins = np.empty((0, 2), dtype=int) if separable.all() else _conflicting_twins(problems, class_of)
+    features = problems.points.vectors if features is None else features
+    twins = np.empty((0, 2), dtype=int) if separable.all() else _conflicting_twins(features, class_of)
     is_split = (signs[:, twins[:, 0]] != signs[:, twins[:, 1]]) & ~separable[:, None]
     undecided = ~separable & ~is_split.any(axis=1)
     if undecided.any():
@@ -61,14 +76,8 @@ def find_inseparability(
     return Inseparability(float(separable.mean()), twins[is_split.any(axis=0)], is_too_narrow), losses
 
 
-def _conflicting_twins(problems: ConeProblems, class_of: np.ndarray) -> np.ndarray:
-    """Identical rows lie side by side when sorted by their overlap with a target."""
-    heights = problems.overlaps[0]
-    order = np.argsort(heights)
-    first, second = order[:-1], order[1:]
-    is_candidate = (heights[second] - heights[first] < 6 * _SAME) & (class_of[first] != class_of[second])
-    pairs = np.sort(np.column_stack([first, second])[is_candidate], axis=1)
-    if len(pairs) == 0:
-        return pairs
-    dense = problems.points.dense
-    return pairs[np.linalg.norm(dense[pairs[:, 0]] - dense[pairs[:, 1]], axis=1) < _SAME]
+def _conflicting_twins(features: Tensor, class_of: np.ndarray) -> np.ndarray:
+    """`(k, 2)` pairs of rows of different classes: the first of a set of equal rows, and a later one."""
+    first_of = first_equal_rows(features.cpu().numpy())
+    later = np.flatnonzero(class_of != class_of[first_of])
+    return np.column_stack([first_of[later], later])
