@@ -13,7 +13,8 @@ from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 from torch.testing import assert_close
 
 import torchmanifold as tm
-from tests.support import Lambda, Spy, captured, n_hooks, our_warnings
+from tests.capture.support import quietly
+from tests.support import Lambda, Spy, captured, n_hooks
 
 N = 24
 LABELS = torch.arange(N) % 3
@@ -31,13 +32,6 @@ def dicts(size=12, **columns):
 
 def masked_mean(values, mask):
     return (values * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)
-
-
-def quietly(*arguments, **options):
-    with our_warnings() as messages:
-        found = captured(*arguments, **options)
-    assert messages == []
-    return found
 
 
 def flagged(model, batches, layer, cause, **options):
@@ -442,3 +436,19 @@ def test_a_block_that_is_given_its_own_output_is_no_second_view():
         torch.randn(N, 6),
     )
     assert_close(quietly(model, split(x, LABELS), "block.1"), model(x))
+
+
+@pytest.mark.parametrize(
+    "window",
+    [nn.Conv1d(4, 4, 3, 2, padding=2), nn.Conv1d(4, 4, 3, 2, dilation=3), nn.MaxPool1d(3, 3, ceil_mode=True)],
+    ids=["padded", "dilated", "rounding up"],
+)
+def test_a_mask_is_shortened_as_torch_shortens_each_sequence_alone(window):
+    """The padding is made of zeros and the signal is positive, so that a window may reach over the end."""
+    model = Lambda(lambda m, x: m.window(m.first(x).abs()), first=nn.Conv1d(2, 4, 1, bias=False), window=window)
+    lengths = 6 * LENGTHS + torch.arange(N) % 5
+    mask = torch.arange(64) < lengths[:, None]
+    x = torch.randn(N, 2, 64) * mask[:, None]
+    alone = [model(row[:, :length]).mean(1) for row, length in zip(x, lengths, strict=True)]
+    found = quietly(model, dicts(x=x, attention_mask=mask, y=LABELS), "window", pooling="mean")
+    assert_close(found, torch.stack(alone))

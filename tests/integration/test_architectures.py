@@ -7,7 +7,7 @@ import torchvision
 from torch import nn
 
 import torchmanifold as tm
-from tests.capture.test_capture import padded_batches, padding_mask
+from tests.capture.support import padded_batches, padding_mask
 from tests.support import QUICK, Lambda, captured, unrolled
 
 LABELS = torch.arange(6) % 2

@@ -1,13 +1,47 @@
-"""Choosing layers, hooking them, and turning their outputs into points. Nothing here is public."""
+"""Turns what a model's layers compute on a batch into points for the samples. Nothing here is public.
+
+A layer's output does not say which axis runs over the examples, whether its rows are still in the batch's order, or
+which of its steps are padding. A wrong guess would pair features with the wrong labels and still give a number. So
+these facts, the layer's *layout*, are found once by experiment (*the check*) and applied to every later batch.
+
+One batch, step by step. The user measures a layer "gru" with `pooling="mean"`. The batch holds 32 padded sentences as
+`{"x": (32, 10), "attention_mask": (32, 10), "labels": (32,)}`, and the GRU returns `(10, 32, 64)`, steps first.
+
+1. Before any batch, `LayerChoice` (_layer_choice.py) turns the name into a `Layer` with `find_layers`
+   (layers/_names.py). Without names it takes the candidates of `AutomaticChoice` (layers/_automatic.py).
+2. `read_batch` (batches/_batch.py) makes a `Batch`: the inputs, 32 labels, and a `(32, 10)` mask. From the labels the
+   tracker learns which examples could enter the sample, say 5. If there are none, nothing is hooked.
+3. `LayerHooks.start` (_hooks.py) hooks the model. The user's loop or the tracker then calls it.
+4. On a first batch, a hook stops before that call, and `LayoutDetector` (check/_detector.py) has `LayoutCheck`
+   (check/_check.py) run it on a few examples. Eight give `(10, 8, 64)` and seven give `(10, 7, 64)`, so axis 1 is the
+   batch. In another order the rows follow their examples. With 2 steps of padding cut, axis 0 shrinks by 2, so it runs
+   over the mask's steps. An `OutputLayout` (check/_layout.py) keeps these findings.
+5. The real call runs, and the GRU's hook hands its output to `OpenBatch.read` (points/_open_batch.py).
+6. `OutputArranger` (points/_arranging.py) applies the layout, which gives `(32, 10, 64)` and the valid steps.
+7. `candidates_of` (points/_candidates.py) takes the 5 wanted examples, and `pool` (points/_pooling.py) averages their
+   valid steps, which gives `(5, 64)`. The samples copy these points at once, before the model can overwrite them.
+8. `LayerHooks.finish` removes the hooks and returns a `CapturedLayer` for each layer, with its points or its error, and
+   its notes. After the first batch, `LayerChoice.settle` keeps the layers that ran.
+
+Imports run down this list.
+
+    _layer_choice.py, _hooks.py   what the tracker drives
+    _repeats.py                   notices a network that runs twice a batch, as a GAN's discriminator does
+    points/                       from a layer's output to points
+    check/                        the experiments that find each layer's layout
+    batches/                      the inputs, labels and masks of a batch, and the calls that a model gets
+    layers/                       naming layers, proposing some, and the options of each
+    _isolation.py, _trees.py      running a model without a trace; finding tensors in nested containers
+"""
 
 from torchmanifold.capture._hooks import LayerHooks
 from torchmanifold.capture._isolation import HOOKING, Silencer, is_sharded, own_randomness, parts_of, undisturbed
-from torchmanifold.capture._open_batch import CapturedLayer
-from torchmanifold.capture._trees import mapped, tensors_in
+from torchmanifold.capture._layer_choice import LayerChoice
+from torchmanifold.capture._trees import main_tensor, tensors_in
+from torchmanifold.capture._trees import map_leaves as mapped
 from torchmanifold.capture.batches._batch import Batch, read_batch
 from torchmanifold.capture.batches._calls import WatchedCall, parameters_of
 from torchmanifold.capture.batches._targets import TargetKind
-from torchmanifold.capture.layers._choice import LayerChoice
 from torchmanifold.capture.layers._names import (
     INPUT,
     Layer,
@@ -18,5 +52,5 @@ from torchmanifold.capture.layers._names import (
     unwrap,
     within_data_parallel,
 )
-from torchmanifold.capture.points._options import OutputOptions
-from torchmanifold.capture.points._pooling import Pooling, main_tensor
+from torchmanifold.capture.layers._options import OutputOptions, Pooling
+from torchmanifold.capture.points._open_batch import CapturedLayer

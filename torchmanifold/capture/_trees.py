@@ -1,42 +1,81 @@
-"""Walking through the nested tuples, lists, mappings and dataclasses that hold tensors."""
+"""Finds and replaces the tensors inside nested tuples, lists, mappings and dataclasses."""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from copy import copy
 from typing import Any
 
+import torch
 from torch import Tensor
-from torch.nn.utils.rnn import PackedSequence
+from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence, pad_sequence
+
+_OUTPUT_KEYS = ("last_hidden_state", "out", "output", "features", "logits")
 
 
-def leaves(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
-    """Everything that is no container, in order, with a path such as `"text.attention_mask"`."""
-    items = _items(value)
+def leaves(value: Any, is_leaf: Callable[[Any], bool] | None = None, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Everything that is no container, in order, with a path such as `"text.attention_mask"`.
+
+    A container for which `is_leaf` holds is not opened.
+    """
+    items = None if is_leaf and is_leaf(value) else _items(value)
     if items is None:
         yield path, value
         return
     for key, item in items.items():
-        yield from leaves(item, _joined(path, key))
+        yield from leaves(item, is_leaf, _joined(path, key))
 
 
 def tensors_in(value: Any) -> Iterator[Tensor | PackedSequence]:
+    """The tensors and packed sequences among the leaves of `value`."""
     return (leaf for _, leaf in leaves(value) if isinstance(leaf, Tensor | PackedSequence))
 
 
-def mapped(
+def first_tensor(value: Any) -> Tensor | PackedSequence | None:
+    """The first tensor or packed sequence in `value`, if it holds any."""
+    return next(tensors_in(value), None)
+
+
+def first_shape(value: Any) -> tuple[int, ...]:
+    """The shape of the first tensor in `value`. It is empty if there is none, or if that is packed or nested."""
+    first = first_tensor(value)
+    return tuple(first.shape) if isinstance(first, Tensor) and not first.is_nested else ()
+
+
+def main_tensor(output: Any) -> tuple[Tensor, Tensor | None]:
+    """The tensor that holds an output's features, and its valid steps if it carries its own padding.
+
+    Only packed and nested tensors do. They come back padded, with the batch first, and their `(examples, steps)` mask.
+    """
+    if isinstance(output, Mapping):
+        output = [*(output[key] for key in _OUTPUT_KEYS if key in output), output]
+    # A scalar is a loss, as in the outputs that put one first.
+    found = next((one for one in tensors_in(output) if isinstance(one, PackedSequence) or one.ndim), None)
+    if found is None:
+        raise ValueError(f"Its output, a {type(output).__name__}, holds no tensor of rows. Pick one with `select=`.")
+    if isinstance(found, PackedSequence):
+        values, lengths = pad_packed_sequence(found, batch_first=True)
+    elif found.is_nested:
+        parts = found.unbind()
+        values = pad_sequence(list(parts), batch_first=True)
+        lengths = torch.tensor([len(part) for part in parts], device="cpu")
+    else:
+        return found.dequantize() if found.is_quantized else found.detach(), None
+    return values.detach(), torch.arange(values.shape[1], device="cpu") < lengths[:, None]
+
+
+def map_leaves(
     value: Any, change: Callable[[str, Any], Any], is_leaf: Callable[[Any], bool] | None = None, path: str = ""
 ) -> Any:
-    """A copy of the containers, with `change(path, leaf)` in place of each leaf."""
+    """A copy of the containers, with `change(path, leaf)` in place of each of their `leaves`."""
     items = None if is_leaf and is_leaf(value) else _items(value)
     if items is None:
         return change(path, value)
-    changed = {key: mapped(item, change, is_leaf, _joined(path, key)) for key, item in items.items()}
+    changed = {key: map_leaves(item, change, is_leaf, _joined(path, key)) for key, item in items.items()}
 
     if isinstance(value, list):
         return list(changed.values())
     if isinstance(value, tuple):
-        is_named = hasattr(value, "_fields")
-        return type(value)(*changed.values()) if is_named else tuple(changed.values())
+        return type(value)(*changed.values()) if hasattr(value, "_fields") else tuple(changed.values())
     if isinstance(value, Mapping) and not isinstance(value, MutableMapping):
         return changed
     twin = copy(value)
@@ -49,10 +88,12 @@ def mapped(
 
 
 def last_name(path: str) -> str:
+    """The last part of a leaf's path, in lower case."""
     return path.rpartition(".")[2].lower()
 
 
 def _items(value: Any) -> dict[Any, Any] | None:
+    """A container's items by key, field or index, or None if `value` is no container."""
     if isinstance(value, Mapping):
         return dict(value.items())
     if isinstance(value, tuple | list) and not isinstance(value, PackedSequence):

@@ -1,8 +1,8 @@
-"""Calls of a module: what it takes, what it got, and the same call on other rows of the batch."""
+"""Describes calls of a module, so that they can be made again on some of the examples, or on another batch."""
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import lru_cache
 from numbers import Number
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 
-from torchmanifold.capture._trees import last_name, leaves, mapped, tensors_in
+from torchmanifold.capture._trees import first_shape, first_tensor, last_name, leaves, map_leaves, tensors_in
 from torchmanifold.capture.batches._masks import is_mask_name
 from torchmanifold.capture.layers._names import networks_of, unwrap
 
@@ -22,8 +22,8 @@ _OVER_PAIRS_OF_STEPS = ("mask", "src_mask", "tgt_mask", "attn_mask", "causal_mas
 
 
 @dataclass(frozen=True)
-class Parameters:
-    """Of a `forward`."""
+class ForwardParameters:
+    """The names of a `forward`'s parameters, without `self`. The defaults describe one that is unknown."""
 
     positional: tuple[str, ...] = ()
     keyword_only: tuple[str, ...] = ()
@@ -35,8 +35,12 @@ class Parameters:
         return self.positional + self.keyword_only
 
 
-def parameters_of(module: nn.Module) -> Parameters:
-    """A `forward` that hands its arguments on to its one network also takes what that one takes."""
+def parameters_of(module: nn.Module) -> ForwardParameters:
+    """The parameters of a module's `forward`.
+
+    If that takes only `*args`, or `**kwargs`, and the module holds one network, it is assumed to hand them on, so the
+    network's parameters count too.
+    """
     own = _own_parameters(unwrap(module))
     networks = networks_of(unwrap(module))
     if len(networks) != 1 or (own.names and not own.takes_any_keyword):
@@ -48,18 +52,18 @@ def parameters_of(module: nn.Module) -> Parameters:
     return replace(own, keyword_only=(*own.keyword_only, *handed_on))
 
 
-def _own_parameters(module: nn.Module) -> Parameters:
+def _own_parameters(module: nn.Module) -> ForwardParameters:
     return _parameters_of_type(type(module))  # type: ignore[arg-type]
 
 
 @lru_cache(maxsize=1024)
-def _parameters_of_type(kind: type[nn.Module]) -> Parameters:
+def _parameters_of_type(kind: type[nn.Module]) -> ForwardParameters:
     try:
         _, *parameters = inspect.signature(kind.forward).parameters.values()
     except (ValueError, TypeError, AttributeError):  # as for a scripted module
-        return Parameters()
+        return ForwardParameters()
     named = [one for one in parameters if one.kind not in (one.VAR_POSITIONAL, one.VAR_KEYWORD)]
-    return Parameters(
+    return ForwardParameters(
         positional=tuple(one.name for one in named if one.kind is not one.KEYWORD_ONLY),
         keyword_only=tuple(one.name for one in named if one.kind is one.KEYWORD_ONLY),
         required=frozenset(one.name for one in named if one.default is one.empty),
@@ -68,13 +72,16 @@ def _parameters_of_type(kind: type[nn.Module]) -> Parameters:
 
 
 @dataclass(frozen=True)
-class Call:
-    arguments: dict[str, Any] = field(default_factory=dict)
-    """By the names of the parameters, or else by their places."""
-    n_positional: int = 0
+class ModuleCall:
+    """The arguments of one call of a module."""
+
+    arguments: dict[str, Any]
+    """Each under the name of its parameter, or under its position if `*args` takes it."""
+    n_positional: int
+    """How many of them, from the first, were passed by position."""
 
     @classmethod
-    def of(cls, module: nn.Module, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> "Call":
+    def of(cls, module: nn.Module, args: tuple[Any, ...], kwargs: Mapping[str, Any]) -> "ModuleCall":
         names = _own_parameters(module).positional
         positional = {names[place] if place < len(names) else str(place): one for place, one in enumerate(args)}
         return cls({**positional, **kwargs}, len(args))
@@ -85,11 +92,11 @@ class Call:
 
 
 class UnrepeatableError(ValueError):
-    """A call cannot be made again on other rows."""
+    """A call cannot be made again on other rows. The message is a clause that says why."""
 
 
 @dataclass(frozen=True)
-class Slicer:
+class ExampleSlicer:
     """Takes some examples out of a call's arguments."""
 
     size: int
@@ -97,25 +104,22 @@ class Slicer:
     lists_examples: bool
     """Whether a list of that many tensors has one for each example."""
     preferred_axis: int
-    """Where the first two axes both fit."""
+    """The axis that is taken for the batch where the first two both have `size` entries."""
 
-    def take(self, call: Call, rows: np.ndarray) -> Call:
-        """Every tensor is a copy, which the model may change in place."""
-        if not any(self._is_batched(path, leaf) for path, leaf in self._parts(call)):
+    def take(self, call: ModuleCall, rows: np.ndarray) -> ModuleCall:
+        """The same call on those `rows` of the batch. Every tensor is a copy, which the model may change in place."""
+        if not any(self._is_batched(path, leaf) for path, leaf in leaves(call.arguments, self._is_list_of_examples)):
             raise UnrepeatableError(f"none of its arguments has an axis of {self.size} examples")
-        taken = {
-            name: mapped(value, lambda path, leaf: self._take(path, leaf, rows), self._is_list_of_examples, name)
-            for name, value in call.arguments.items()
-        }
+        taken = map_leaves(call.arguments, lambda path, leaf: self._take(path, leaf, rows), self._is_list_of_examples)
         return replace(call, arguments=taken)
 
-    def is_ambiguous(self, call: Call) -> bool:
-        arrays = [leaf for path, leaf in leaves(call.arguments) if not is_mask_name(last_name(path))]
-        return any(
-            isinstance(one, Tensor) and not one.is_nested and one.shape[:2] == (self.size,) * 2 for one in arrays
-        )
+    def is_ambiguous(self, call: ModuleCall) -> bool:
+        """Whether an argument other than a mask could have the batch on either of its first two axes."""
+        others = [leaf for path, leaf in leaves(call.arguments) if not is_mask_name(last_name(path))]
+        return any(isinstance(one, Tensor) and first_shape(one)[:2] == (self.size, self.size) for one in others)
 
     def axis_of(self, path: str, array: Tensor | np.ndarray) -> int | None:
+        """The batch axis of the argument at `path`, or None if all the examples share it, as a causal mask."""
         fitting = [axis for axis, length in enumerate(array.shape[:2]) if length == self.size]
         name = last_name(path)
         if len(fitting) < 2:
@@ -124,18 +128,13 @@ class Slicer:
             return None
         return 0 if is_mask_name(name) else self.preferred_axis
 
-    def _parts(self, call: Call) -> list[tuple[str, Any]]:
-        parts: list[tuple[str, Any]] = []
-        for name, value in call.arguments.items():
-            mapped(value, lambda path, leaf: parts.append((path, leaf)), self._is_list_of_examples, name)
-        return parts
-
     def _is_batched(self, path: str, leaf: Any) -> bool:
         if isinstance(leaf, np.ndarray) or (isinstance(leaf, Tensor) and not leaf.is_nested):
             return self.axis_of(path, leaf) is not None
         return isinstance(leaf, PackedSequence | list | tuple | Tensor)
 
     def _is_list_of_examples(self, value: Any) -> bool:
+        """Whether it has one item for each example, and is not just as many tensors that each hold the batch."""
         if type(value) not in (list, tuple) or len(value) != self.size:
             return False
         holds_batches = all(isinstance(one, Tensor) and self.size in one.shape[:2] for one in value)
@@ -146,7 +145,7 @@ class Slicer:
             padded, lengths = pad_packed_sequence(leaf, batch_first=True)
             return pack_padded_sequence(padded[rows], lengths[rows], batch_first=True, enforce_sorted=False)
         if isinstance(leaf, list | tuple):
-            return type(leaf)(mapped(leaf[row], _copied) for row in rows)
+            return type(leaf)(map_leaves(leaf[row], _copied) for row in rows)
         if isinstance(leaf, Tensor) and leaf.is_nested:
             parts = leaf.unbind()
             return torch.nested.nested_tensor([parts[row] for row in rows], layout=leaf.layout)
@@ -162,6 +161,7 @@ def _is_causal(mask: Tensor) -> bool:
 
 
 def _copied(path: str, leaf: Any) -> Any:
+    """A copy of an argument that a trial may change freely. Constants and functions need none."""
     if isinstance(leaf, Tensor):
         return leaf.detach().clone()
     if isinstance(leaf, np.ndarray):
@@ -174,32 +174,32 @@ def _copied(path: str, leaf: Any) -> Any:
 
 @dataclass(frozen=True)
 class WatchedCall:
-    """How a watched loop called a module, as the places of its arguments in the batch."""
+    """Which of a batch's tensors the user's loop gave to a module, so that our own passes can call it alike."""
 
     module: nn.Module
-    call: Call
-    """With a `_Place` for each tensor."""
+    call: ModuleCall
+    """It holds a `_BatchPath` in place of each tensor."""
     is_complete: bool
-    """Whether every tensor came straight from the batch."""
+    """Whether every argument is a constant or came straight from the batch. Only then can the call be repeated."""
     keeps_the_values: bool
-    """Whether the first tensor holds what one of the batch's does, if in another shape or type."""
+    """Whether the first tensor has the values of one of the batch's, though perhaps in another shape or type."""
 
     @classmethod
-    def of(cls, module: nn.Module, call: Call, raw: Any) -> "WatchedCall":
-        places = {id(leaf): _Place(path) for path, leaf in leaves(raw) if isinstance(leaf, Tensor)}
-        arguments = mapped(call.arguments, lambda _, leaf: places.get(id(leaf), leaf))
-        is_complete = all(isinstance(leaf, (_Place, *_CONSTANTS)) for _, leaf in leaves(arguments))
-        first = next(tensors_in(call.arguments), None)
+    def of(cls, module: nn.Module, call: ModuleCall, raw: Any) -> "WatchedCall":
+        paths = {id(leaf): _BatchPath(path) for path, leaf in leaves(raw) if isinstance(leaf, Tensor)}
+        arguments = map_leaves(call.arguments, lambda _, leaf: paths.get(id(leaf), leaf))
+        is_complete = all(isinstance(leaf, (_BatchPath, *_CONSTANTS)) for _, leaf in leaves(arguments))
+        first = first_tensor(call.arguments)
         keeps_the_values = is_complete or any(_holds_the_same(first, leaf) for leaf in tensors_in(raw))
         return cls(module, replace(call, arguments=arguments if is_complete else {}), is_complete, keeps_the_values)
 
-    def call_for(self, raw: Any) -> Call | None:
-        """None if the batch lacks something that the watched one had."""
+    def call_for(self, raw: Any) -> ModuleCall | None:
+        """The same call on another batch. None if it is not complete, or if that batch lacks one of its tensors."""
         found = dict(leaves(raw))
-        places = [leaf.path for _, leaf in leaves(self.call.arguments) if isinstance(leaf, _Place)]
-        if not self.is_complete or not all(place in found for place in places):
+        paths = [leaf for _, leaf in leaves(self.call.arguments) if isinstance(leaf, _BatchPath)]
+        if not self.is_complete or not all(path in found for path in paths):
             return None
-        arguments = mapped(self.call.arguments, lambda _, one: found[one.path] if isinstance(one, _Place) else one)
+        arguments = map_leaves(self.call.arguments, lambda _, one: found[one] if isinstance(one, _BatchPath) else one)
         return replace(self.call, arguments=arguments)
 
 
@@ -209,6 +209,5 @@ def _holds_the_same(first: Any, second: Any) -> bool:
     return bool(first.numel() == second.numel() and first.flatten().equal(second.flatten().to(first)))
 
 
-class _Place:
-    def __init__(self, path: str) -> None:
-        self.path = path
+class _BatchPath(str):
+    """Stands for a tensor in a `WatchedCall`, and is the path at which a batch holds that tensor."""

@@ -1,4 +1,4 @@
-"""Finding padding masks, in a batch and in the arguments of a module's call."""
+"""Finds padding masks, in a batch and in the arguments of a module's call."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,10 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
-from torchmanifold.capture._trees import last_name, leaves
-from torchmanifold.capture.points._pooling import main_tensor
+from torchmanifold.capture._trees import last_name, leaves, main_tensor
 
-IGNORED_LABEL = -100
+_IGNORED_LABEL = -100
 _TORCH_ATTENTION = (
     nn.Transformer,
     nn.TransformerEncoder,
@@ -25,12 +24,20 @@ _DECODER_WORDS = ("decoder", "tgt", "trg")
 
 
 def masks_in(value: Any, n_rows: int | None = None) -> dict[str, Tensor]:
-    """By their paths. Each is `(rows, steps)`, and False for padding."""
-    found = {path: as_mask(last_name(path), leaf) for path, leaf in leaves(value)}
+    """The padding masks in `value` by their paths, each `(rows, steps)` and False for padding.
+
+    With `n_rows`, masks that have another number of rows are left out.
+    """
+    found = {path: _valid_steps(last_name(path), leaf) for path, leaf in leaves(value)}
     return {path: mask for path, mask in found.items() if mask is not None and n_rows in (None, len(mask))}
 
 
 def masks_of_call(module: nn.Module, arguments: Mapping[str, Any], takes_decoder_ids: bool) -> dict[str, Tensor]:
+    """The padding masks that a module is given, by the paths of its arguments.
+
+    A packed `input` carries its own. Cross-attention is given none, since its mask is over the other sequence. If the
+    module is an encoder-decoder (`takes_decoder_ids`) without a decoder's mask, the ignored labels serve as one.
+    """
     packed = arguments.get("input")
     if isinstance(packed, PackedSequence):
         return {"input": main_tensor(packed)[1]}  # type: ignore[dict-item]
@@ -42,17 +49,18 @@ def masks_of_call(module: nn.Module, arguments: Mapping[str, Any], takes_decoder
     masks = masks_in(arguments)
     labels = arguments.get("labels")
     has_target_text = takes_decoder_ids and isinstance(labels, Tensor) and labels.ndim == 2
-    if has_target_text and not any(map(is_the_decoders, masks)):
-        masks["decoder_labels"] = labels != IGNORED_LABEL  # type: ignore[assignment]
+    if has_target_text and not any(map(belongs_to_decoder, masks)):
+        masks["decoder_labels"] = labels != _IGNORED_LABEL  # type: ignore[assignment]
     return masks
 
 
 def is_mask_name(name: str) -> bool:
+    """Whether a key or parameter of this name may hold a padding mask."""
     return name.endswith(("mask", "masks")) and not any(word in name for word in _OTHER_MASKS)
 
 
-def as_mask(name: str, value: Any) -> Tensor | None:
-    """The valid steps, if `value` is a padding mask."""
+def _valid_steps(name: str, value: Any) -> Tensor | None:
+    """The valid steps if `value` is a padding mask, and else None. Its name or its pattern says which they are."""
     if not (is_mask_name(name) and isinstance(value, Tensor) and value.ndim == 2 and value.numel()):
         return None
     marked = value != 0
@@ -64,7 +72,7 @@ def as_mask(name: str, value: Any) -> Tensor | None:
     if not looks_like_padding(value):
         return None
 
-    # Other names are used both ways. No row is all padding, and padding is usually on the right.
+    # Under other names, True may mean either. But no row is all padding, and padding is usually on the right.
     if marked.all(dim=1).any():
         return marked
     if not marked.any(dim=1).all() or "pad" in name:
@@ -83,7 +91,8 @@ def looks_like_padding(value: Any) -> bool:
     return bool(changes.min() >= 0 or changes.max() <= 0)
 
 
-def is_the_decoders(path: str) -> bool:
+def belongs_to_decoder(path: str) -> bool:
+    """Whether the name of a mask, an argument or a module says that it belongs to a decoder."""
     return any(word in path.lower() for word in _DECODER_WORDS)
 
 

@@ -1,6 +1,6 @@
-"""Running the check before each outermost call of a run's first batch, and keeping what it finds.
+"""Runs the check before each outermost call of a run's first batch, and keeps the layouts for the later batches.
 
-Those calls are replayed, and not the user's step around them, which may log or update metrics.
+Only those calls are repeated, and not the user's step around them, which may log or update metrics.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,46 +11,53 @@ from torch import Tensor, nn
 
 from torchmanifold._errors import describe
 from torchmanifold.capture._isolation import Silencer, is_lazy, is_sharded
-from torchmanifold.capture._trees import tensors_in
+from torchmanifold.capture._trees import first_tensor, tensors_in
 from torchmanifold.capture.batches._batch import Batch
-from torchmanifold.capture.batches._calls import Call
-from torchmanifold.capture.check._check import Check, Findings
+from torchmanifold.capture.batches._calls import ModuleCall
+from torchmanifold.capture.check._check import LayoutCheck
 from torchmanifold.capture.check._layout import OutputLayout
 from torchmanifold.capture.check._row_order import is_permuted_copy
 from torchmanifold.capture.layers._names import Layer
-from torchmanifold.capture.points._options import OutputOptions
+from torchmanifold.capture.layers._options import OutputOptions
 
-_ALIKE = 0.5
+_ALIKE = 0.5  # the correlation above which two tensors hold the same data
 
 
 @dataclass
 class KnownLayouts:
-    """What holds for all batches of one form."""
+    """What the check found for batches of one form, which are those with the same masks and ranks of input tensors."""
 
     layouts: dict[tuple[str, int], OutputLayout] = field(default_factory=dict)
-    """By the layer's name and the number of axes of its output."""
+    """Each layout, by the layer's name and the number of axes of its output."""
     failures: dict[str, str] = field(default_factory=dict)
-    """Why a layer could not be checked."""
+    """For each layer that could not be checked, the reason."""
     outermost: list[nn.Module] = field(default_factory=list)
     """The modules that the loop calls itself."""
     is_permuted: bool = False
-    """Whether the loop has left the batch's order, as of its latest call."""
+    """Whether the loop itself had reordered the examples before its latest call."""
     awaits_padding: bool = False
+    """Whether the batch had no padding, and one with padding would settle more."""
     is_from_one_example: bool = False
     is_complete: bool = False
+    """Whether a whole batch has been through, so that every outermost call has been checked."""
 
 
 class LayoutDetector:
-    def __init__(self, names: dict[nn.Module, str], reading: OutputOptions, quiet: Silencer, is_shared: bool) -> None:
-        """`names` has the model first. With `is_shared`, other processes run the same model at the same time."""
-        self._names, self._reading, self._quiet, self._is_shared = names, reading, quiet, is_shared
-        self._in_step = is_sharded(next(iter(names)))
+    """Decides which batches of a run are checked, and remembers the results."""
+
+    def __init__(self, names: dict[nn.Module, str], options: OutputOptions, quiet: Silencer, is_shared: bool) -> None:
+        """`names` gives each module's full name, and has the model first.
+
+        With `is_shared`, other processes run the same model at the same time.
+        """
+        self._names, self._options, self._quiet, self._is_shared = names, options, quiet, is_shared
+        self._is_sharded = is_sharded(next(iter(names)))
         self._by_form: dict[Any, KnownLayouts] = {}
 
-    def knowledge_for(self, batch: Batch) -> KnownLayouts:
-        """If it is not complete, `check` is to see each outermost call of this batch."""
+    def layouts_for(self, batch: Batch) -> KnownLayouts:
+        """The layouts for batches like this one. If they are not complete, pass each outermost call to `check`."""
         ranks = [one.data.ndim for one in tensors_in([batch.inputs, batch.keywords])]
-        # Ranks cannot tell whether the others would check again, so they do it only once.
+        # A process cannot tell whether the others would check again, so together they check only once.
         form = None if self._is_shared else (frozenset(ranks), tuple(batch.masks))
         known = self._by_form.get(form)
         if known is not None and known.is_complete and (self._is_shared or not _would_show_more(batch, known)):
@@ -60,18 +67,20 @@ class LayoutDetector:
         self._by_form[form] = KnownLayouts(is_from_one_example=batch.size == 1)
         return self._by_form[form]
 
-    def around(self, layers: list[Layer]) -> list[nn.Module]:
-        """The layers' modules, and all that hold one. The input's is the model."""
+    def modules_around(self, layers: list[Layer]) -> list[nn.Module]:
+        """The modules that may get an outermost call: those of the layers, and all that hold one of them."""
         model = next(iter(self._names))
         hooked = {model if layer.module is None else layer.module for layer in layers}
         return [module for module in self._names if any(inner in hooked for inner in module.modules())]
 
-    def check(self, known: KnownLayouts, module: nn.Module, call: Call, batch: Batch, layers: list[Layer]) -> None:
+    def check(
+        self, known: KnownLayouts, module: nn.Module, call: ModuleCall, batch: Batch, layers: list[Layer]
+    ) -> None:
+        """Check one outermost call, unless its module was checked already, and add what is found to `known`."""
         if module in known.outermost:
             return
         known.outermost.append(module)
-        given = next(tensors_in(call.arguments), None)
-        own = next(tensors_in(batch.inputs), None)
+        given, own = first_tensor(call.arguments), first_tensor(batch.inputs)
         inside = set(module.modules())
         reads_the_input = given is own and not batch.lists_examples
         layers = [one for one in layers if one.module in inside or (one.module is None and reads_the_input)]
@@ -79,20 +88,24 @@ class LayoutDetector:
             # It stays so for later calls, such as of a head on the shuffled features.
             known.is_permuted = given is not own and (known.is_permuted or _is_permuted(given, own, batch.size))
             axis = self._square_axis(given, own)
+            check = LayoutCheck(module, call, batch, layers, self._names, self._options, self._is_sharded, axis)
             with self._quiet():
-                findings = Check(module, call, batch, layers, self._names, self._reading, self._in_step, axis).run()
+                layouts, awaits_padding = check.run()
         except Exception as error:  # a hook must never break the model's forward pass
-            findings = Findings(failure=describe(error))
+            known.failures |= {layer.name: describe(error) for layer in layers if layer.module is not None}
+            return
 
-        for key, layout in findings.layouts.items():
-            known.layouts[key] = replace(layout, is_reordered=True, order=None) if known.is_permuted else layout
-        known.awaits_padding |= findings.awaits_padding
-        if findings.failure:
-            known.failures |= {layer.name: findings.failure for layer in layers if layer.module is not None}
+        known.awaits_padding |= awaits_padding
+        for key, layout in layouts.items():
+            known.layouts[key] = replace(layout, is_reordered=True, permutation=None) if known.is_permuted else layout
 
     def _square_axis(self, given: Any, own: Any) -> int | None:
-        """The batch axis of what a loop gives a module, should its first two axes be as long as the batch."""
-        of_the_inputs = int(self._reading.input_axis == 1)
+        """The likely batch axis of the tensor `given` to a module, should its first two axes be equally long.
+
+        `own` is the batch's own first input. The answer comes from their likeness, or else from the kinds of modules
+        in the model. It is None if neither says.
+        """
+        of_the_inputs = int(self._options.input_axis == 1)
         if given is own or not _is_plain(given) or given.shape[0] != given.shape[1]:
             return of_the_inputs
         if _is_plain(own) and given.shape == own.shape:
@@ -107,7 +120,7 @@ class LayoutDetector:
 
 
 def _would_show_more(batch: Batch, known: KnownLayouts) -> bool:
-    """One example shows no order, and a batch without padding shows nothing of it."""
+    """Whether to check again, because this batch has several examples or padding, and the checked one had not."""
     if known.is_from_one_example and batch.size > 1:
         return True
     return known.awaits_padding and not all(mask.all() for mask in batch.masks.values())
@@ -118,9 +131,11 @@ def _is_permuted(given: Any, own: Any, size: int) -> bool:
 
 
 def _likeness(first: Tensor, second: Tensor) -> float:
+    """The correlation between the entries of two tensors."""
     rows = torch.stack([one.detach().flatten().cpu().float() for one in (first, second)])
     return float(torch.corrcoef(rows)[0, 1].nan_to_num())
 
 
 def _is_plain(value: Any) -> bool:
+    """Whether it is an ordinary dense tensor with at least two axes."""
     return type(value) is Tensor and value.layout == torch.strided and not value.is_nested and value.ndim > 1

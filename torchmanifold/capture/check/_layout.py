@@ -1,9 +1,8 @@
-"""What the rows of a layer's output are, and putting an output into the order of the batch."""
+"""Holds what the check found out about a layer's output, and uses it to put an output into the batch's order."""
 
 from dataclasses import dataclass
 from math import prod
 
-import torch
 from torch import Tensor
 
 from torchmanifold._errors import Note
@@ -15,7 +14,7 @@ class AmbiguousAxisError(ValueError):
 
 
 class NoBatchAxisError(ValueError):
-    """This call was not on the batch."""
+    """No axis of an output runs over the batch's examples."""
 
     def __init__(self, shape: tuple[int, ...], size: int) -> None:
         super().__init__(
@@ -36,73 +35,91 @@ class ReorderedError(ValueError):
 
 
 @dataclass(frozen=True)
-class RowAxis:
+class BatchAxis:
     """The axis that runs over the examples. It may hold several rows for each, such as frames, windows or steps."""
 
     axis: int
     per_example: int = 1
+    """How many rows each example has on that axis."""
     is_interleaved: bool = False
-    """Whether the rows go through all the examples before each one's next row."""
+    """For examples a and b with two rows each, whether the rows run a, b, a, b and not a, a, b, b."""
 
     def fits(self, shape: tuple[int, ...], size: int) -> bool:
+        """Whether an output of this shape can hold `size` examples on this axis."""
         if self.axis >= len(shape) or shape[self.axis] == 0:
             return False
         return shape[self.axis] == size if self.per_example == 1 else shape[self.axis] % size == 0
 
     def batch_first(self, values: Tensor, size: int) -> Tensor:
+        """Move the examples to axis 0. If each has several rows, those become axis 1."""
         values = values.movedim(self.axis, 0)
         if self.per_example == 1:
             return values
-        return (
-            values.unflatten(0, (-1, size)).transpose(0, 1) if self.is_interleaved else values.unflatten(0, (size, -1))
-        )
+        if self.is_interleaved:
+            return values.unflatten(0, (-1, size)).transpose(0, 1)
+        return values.unflatten(0, (size, -1))
 
 
 @dataclass(frozen=True)
 class OutputLayout:
     """What the check found out about one layer's output."""
 
-    rows: RowAxis | None
+    batch_axis: BatchAxis | None
     """None if no axis runs over the examples."""
     example_shape: tuple[int, ...] = ()
+    noise: float = 0.0
+    """How much the output varies between two runs, as in `OrderVerdict`."""
     is_reordered: bool = False
-    order: int | None = None
-    """If it is reordered: which of the permutations that the model applies explains it, if one does."""
+    """Whether the rows are in another order than the batch's examples."""
+    permutation: int | None = None
+    """The index in the `PermutationLog` of the permutation that explains that order, if one does."""
     mask: MaskRule | None = None
+    """How to find its valid steps, if a mask fits it."""
     step_axis: int | None = None
-    """With the batch first, the axis that changed with the padding."""
+    """With the batch first, the axis that shrank when padding was cut."""
     may_hold_padding: bool = False
     """Whether it may run over padded steps, though no mask fits it."""
     doubts: tuple[Note, ...] = ()
+    is_checked: bool = True
+    """False for a stand-in that rests on the output's shape alone."""
 
     def batch_first(self, values: Tensor, size: int, input_sizes: tuple[int, ...]) -> Tensor:
+        """The output with its `size` examples on axis 0.
+
+        An example's number of rows may differ from that in the check only if it is one of `input_sizes`, the lengths
+        of the inputs' axes, or if those rows are its steps.
+        """
         shape = tuple(values.shape)
-        if self.rows is None or not self.rows.fits(shape, size):
+        if self.batch_axis is None or not self.batch_axis.fits(shape, size):
             raise NoBatchAxisError(shape, size)
         # Rows that vary in number, such as proposals, may be divisible by the batch size by chance.
-        per_example = shape[self.rows.axis] // size
-        if per_example not in (self.rows.per_example, *input_sizes) and self.step_axis != 1:
+        per_example = shape[self.batch_axis.axis] // size
+        if per_example not in (self.batch_axis.per_example, *input_sizes) and self.step_axis != 1:
             raise NoBatchAxisError(shape, size)
-        return self.rows.batch_first(values, size)
+        return self.batch_axis.batch_first(values, size)
 
     def unsqueezed(self, values: Tensor) -> Tensor | None:
-        """The output for a batch of one example, if `squeeze` took axes from it."""
-        if self.rows is None:
+        """Give back the axes that `squeeze` took from the output for a single example. None if that does not fit."""
+        if self.batch_axis is None:
             return None
         if values.numel() == prod(self.example_shape):
             return values.reshape(1, *self.example_shape)
         return values[None] if values.ndim == len(self.example_shape) else None
 
     def in_order(self, values: Tensor, orders: list[Tensor]) -> Tensor:
+        """Put batch-first rows back into the batch's order, given the permutations of this forward pass."""
         if not self.is_reordered or len(values) == 1:
             return values
-        if self.order is None or self.order >= len(orders):
+        if self.permutation is None or self.permutation >= len(orders):
             raise ReorderedError
-        return values[torch.argsort(orders[self.order]).to(values.device)]
+        return values[orders[self.permutation].argsort().to(values.device)]
 
 
 def axis_by_shape(shape: tuple[int, ...], size: int, given: int | None, is_input: bool) -> int:
-    """The batch axis of an output that could not be checked. Shapes decide where they can; it never guesses."""
+    """The batch axis of an output that could not be checked, from its shape and the `batch_dim` that was `given`.
+
+    Where the shape leaves it open, this raises and does not guess.
+    """
     may_be_second = len(shape) > 2 or is_input
     possible = (0,) if not may_be_second else (0, 1) if given is None else (given,)
     fitting = [axis for axis in possible if shape[axis : axis + 1] == (size,)]

@@ -1,4 +1,4 @@
-"""One extra forward pass, and the little that the check keeps of it."""
+"""Runs one extra forward pass, and keeps small sketches of the layers' outputs for comparison with other passes."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -13,123 +13,131 @@ from torch import Tensor, nn
 
 from torchmanifold._tensors import Random
 from torchmanifold.capture._isolation import HOOKING, own_randomness, without_trace
-from torchmanifold.capture._trees import tensors_in
-from torchmanifold.capture.batches._calls import Call
-from torchmanifold.capture.check._layout import RowAxis
-from torchmanifold.capture.check._mask_rules import SLIDING, MaskLog, Window
+from torchmanifold.capture._trees import first_tensor
+from torchmanifold.capture.batches._calls import ModuleCall
+from torchmanifold.capture.check._layout import BatchAxis
+from torchmanifold.capture.check._mask_rules import SLIDING_MODULES, MaskLog, SlidingWindow
 from torchmanifold.capture.check._row_order import PermutationLog
-from torchmanifold.capture.layers._names import Layer
-from torchmanifold.capture.points._options import OutputOptions
-from torchmanifold.capture.points._pooling import main_tensor
+from torchmanifold.capture.layers._names import Layer, is_hookable
+from torchmanifold.capture.layers._options import OutputOptions
 from torchmanifold.sampling import sketch
 
-AxesOf: TypeAlias = Callable[[str, int, tuple[int, ...]], list[RowAxis]]
+AxesOf: TypeAlias = Callable[[str, int, tuple[int, ...]], list[BatchAxis]]
 """From a layer's name, the number of its call and its shape to the axes that may run over the examples."""
 
 _ROW_FEATURES, _STEP_FEATURES = 256, 8
 
 
 @dataclass(frozen=True)
-class View:
-    """An output with one of its axes taken for the batch."""
+class OutputSketch:
+    """Random projections of an output, with one of its axes taken for the batch."""
 
     shape: tuple[int, ...]
+    """The output's shape with that axis first."""
     rows: np.ndarray
-    """A sketch of each example."""
-    profiles: Mapping[int, np.ndarray]
-    """For a sequence, and each axis that may hold its steps: `(examples, steps, a few features)`."""
+    """Each example's values, projected to at most 256 features."""
+    steps: Mapping[int, np.ndarray]
+    """If it has three axes: `(examples, steps, 8 features)` for each of the two that may hold the steps."""
 
 
 @dataclass
-class Seen:
-    """One layer in one trial. All but `shapes` is of the last call that may have been on the batch."""
+class TrialOutput:
+    """What a trial keeps of one layer. The fields after `shapes` describe its last call that had a batch axis."""
 
+    full_name: str
+    """The module's name in the model, which the layer's name may abbreviate. It is empty for the input."""
     shapes: list[tuple[int, ...]] = field(default_factory=list)
+    """The shape of each call's output."""
     shape: tuple[int, ...] = ()
-    views: dict[RowAxis, View] = field(default_factory=dict)
+    sketches: dict[BatchAxis, OutputSketch] = field(default_factory=dict)
+    """One for each axis that may run over the examples."""
     knows_its_padding: bool = False
+    """Whether it is a packed or nested tensor."""
     rounding: float = 0.0
+    """The relative error that its precision allows."""
     n_orders: int = 0
     n_masks: int = 0
-    """How many permutations and masks came before it."""
+    """How many permutations and masks had been logged when it was computed."""
 
 
 class TrialForward:
-    def __init__(self, call: Call, rows: np.ndarray, masks: Mapping[str, Tensor], axes_of: AxesOf) -> None:
-        """`call` and `masks` hold those `rows` of the batch."""
-        self.call, self.rows = call, rows
-        self.seen: dict[str, Seen] = {}
-        self.log = MaskLog(masks)
+    """One extra forward pass on a few examples, and what was seen during it."""
+
+    def __init__(self, call: ModuleCall, rows: np.ndarray, masks: Mapping[str, Tensor], axes_of: AxesOf) -> None:
+        """`call` and `masks` hold those `rows` of the batch. `axes_of` gives the batch axes to sketch outputs by."""
+        self.call, self.rows, self._axes_of = call, rows, axes_of
+        self.outputs: dict[str, TrialOutput] = {}
+        self.mask_log = MaskLog(masks)
         self.permutations = PermutationLog(len(rows), owner=self)
-        self.windows: list[tuple[Window, int]] = []
-        """Each with the length of its input."""
+        self.windows: list[tuple[SlidingWindow, int]] = []
+        """The convolutions and poolings over steps that ran, each with the length of its input."""
         self.declared_sizes: list[int] = []
-        """The length of the batch axis, for each module that declares which it is."""
-        self._axes_of = axes_of
+        """The length of the batch axis that each module with a `batch_first` attribute was given."""
 
     def run(
-        self, module: nn.Module, names: Mapping[nn.Module, str], layers: list[Layer], reading: OutputOptions
+        self, module: nn.Module, names: Mapping[nn.Module, str], layers: list[Layer], options: OutputOptions
     ) -> None:
-        """`module` runs in the mode that it is in, and with the same seed in every trial."""
-        first = next(tensors_in(self.call.arguments), None)
+        """Call `module` in the mode that it is in, with the same seed in every trial, and leave no trace on it."""
+        first = first_tensor(self.call.arguments)
         device = torch.device("cpu") if first is None else first.data.device
-        with ExitStack() as stack:
-            stack.enter_context(HOOKING.only_for(self))
-            stack.enter_context(own_randomness(device, 0))
-            stack.enter_context(without_trace(module))
+        with HOOKING.only_for(self), own_randomness(device, 0), without_trace(module), ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore")
             for inner in module.modules():
-                if inner in names and not isinstance(inner, torch.jit.ScriptModule):
-                    hook = partial(self._before, names[inner])
+                if inner in names and is_hookable(inner):
+                    hook = partial(self._note_inputs, names[inner])
                     stack.enter_context(inner.register_forward_pre_hook(hook, with_kwargs=True))
             for layer in layers:
-                observe = partial(self._observe, layer, reading.select_of(layer))
+                full_name = "" if layer.module is None else names.get(layer.module, layer.name)
+                note_output = partial(self._note_output, layer, full_name, options)
                 if layer.module is None:
-                    observe(None, None, first)
-                elif not isinstance(layer.module, torch.jit.ScriptModule):
-                    stack.enter_context(layer.module.register_forward_hook(observe))
+                    note_output(None, None, first)
+                elif is_hookable(layer.module):
+                    stack.enter_context(layer.module.register_forward_hook(note_output))
             with self.permutations:
                 self.call.run(module)
 
-    def _before(self, name: str, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        self.log.note(name, module, args, kwargs)
+    def _note_inputs(self, name: str, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        self.mask_log.note(name, module, args, kwargs)
         if not args or not isinstance(args[0], Tensor) or args[0].ndim != 3 or args[0].is_nested:
             return
-        window = Window.of(module) if isinstance(module, SLIDING) else None
+        window = SlidingWindow.of(module) if isinstance(module, SLIDING_MODULES) else None
         if window is not None:
             self.windows.append((window, args[0].shape[-1]))
         if isinstance(getattr(module, "batch_first", None), bool):
             self.declared_sizes.append(args[0].shape[0 if module.batch_first else 1])
 
-    def _observe(self, layer: Layer, select: Callable[[Any], Any] | None, module: Any, args: Any, output: Any) -> None:
-        seen = self.seen.setdefault(layer.name, Seen())
-        call = len(seen.shapes)
-        seen.shapes.append(())
-        # Reading the real batch meets any fault again, and reports it. Our own indexing is no permutation.
-        with suppress(Exception), HOOKING.only_for(seen):
-            # A later call may come from a later outermost call, and is then like the last one here.
-            if layer.call is not None and call > layer.call:
-                return
-            values, valid = main_tensor(select(output) if select else output)
-            seen.shapes[call] = shape = tuple(values.shape)
+    def _note_output(self, layer: Layer, full_name: str, options: OutputOptions, _: Any, __: Any, output: Any) -> None:
+        """Sketch one output. Errors are dropped, because reading the real batch meets them again and reports them.
+
+        If the layer names a call that this trial does not reach, that call comes from a later outermost call, and the
+        last one here stands in for it.
+        """
+        kept = self.outputs.setdefault(layer.name, TrialOutput(full_name))
+        call = len(kept.shapes)
+        kept.shapes.append(())
+        if layer.call is not None and call > layer.call:
+            return
+        with suppress(Exception), HOOKING.only_for(kept):  # our own indexing is no permutation of the model's
+            values, valid = options.tensor_of(layer, output)
+            kept.shapes[call] = shape = tuple(values.shape)
             axes = self._axes_of(layer.name, call, shape)
-            if axes or not seen.views:
-                seen.views = {axis: self._view(axis.batch_first(values, len(self.rows))) for axis in axes}
-                seen.shape, seen.knows_its_padding, seen.rounding = shape, valid is not None, _rounding(values)
-                seen.n_orders, seen.n_masks = len(self.permutations.orders), len(self.log.masks)
-
-    def _view(self, values: Tensor) -> View:
-        rows = sketch(values, np.arange(len(values)), _ROW_FEATURES, seed=0).astype(np.float64)
-        profiles = {axis: _profile(values, axis) for axis in (1, 2)} if values.ndim == 3 else {}
-        return View(tuple(values.shape), rows, profiles)
+            if axes or not kept.sketches:
+                kept.sketches = {axis: _sketch_output(axis.batch_first(values, len(self.rows))) for axis in axes}
+                kept.shape, kept.knows_its_padding, kept.rounding = shape, valid is not None, _rounding(values)
+                kept.n_orders, kept.n_masks = len(self.permutations.orders), len(self.mask_log.masks)
 
 
-def _profile(values: Tensor, axis: int) -> np.ndarray:
-    steps = values.movedim(axis, 1)
-    directions = Random(0, purpose="profile").normal(steps.shape[2], _STEP_FEATURES).float().to(values.device)
+def _sketch_output(values: Tensor) -> OutputSketch:
+    rows = sketch(values, np.arange(len(values)), _ROW_FEATURES, seed=0).astype(np.float64)
+    steps = {axis: _sketch_steps(values.movedim(axis, 1)) for axis in (1, 2)} if values.ndim == 3 else {}
+    return OutputSketch(tuple(values.shape), rows, steps)
+
+
+def _sketch_steps(values: Tensor) -> np.ndarray:
+    directions = Random(0, purpose="profile").normal(values.shape[2], _STEP_FEATURES).float().to(values.device)
     with torch.autocast(values.device.type, enabled=False):
-        return (steps.float() @ directions).cpu().double().numpy()
+        return (values.float() @ directions).cpu().double().numpy()
 
 
 def _rounding(values: Tensor) -> float:

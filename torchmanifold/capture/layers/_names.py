@@ -1,4 +1,4 @@
-"""From what a user asks for to the modules that it means."""
+"""Finds the modules that a user's names, globs and types stand for, whatever wrappers the model is in."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import TypeAlias
 
-from torch import nn
+from torch import jit, nn
 
 from torchmanifold._errors import OptionError, closest
 
@@ -21,11 +21,13 @@ _WRAPPED = ("_orig_mod", "_original_module", "_checkpoint_wrapped_module", "_fsd
 
 @dataclass(frozen=True)
 class Layer:
+    """One thing to measure: the output of one call of a module, or the model's input."""
+
     name: str
     module: nn.Module | None
     """None for the model's input."""
     call: int | None = None
-    """Which of its calls in a pass, from 0; None for the last."""
+    """Which of the module's calls in one batch, counted from 0; None for the last."""
     request: str | None = None
     """The name, glob or type that chose it; None if it was chosen automatically."""
 
@@ -47,24 +49,31 @@ def within_data_parallel(model: nn.Module) -> nn.Module:
     return within_data_parallel(model.get_submodule("_orig_mod")) if "_orig_mod" in model._modules else model
 
 
+def is_hookable(module: nn.Module) -> bool:
+    """TorchScript modules take no hooks."""
+    return not isinstance(module, jit.ScriptModule)
+
+
 def networks_of(module: nn.Module) -> list[nn.Module]:
-    """The children that have weights, each in its wrappers."""
+    """The direct children that have weights. They are not unwrapped, so they can be called as the loop would."""
     return [child for child in module.children() if any(True for _ in child.parameters())]
 
 
 def children(module: nn.Module) -> dict[str, nn.Module]:
+    """The direct children by name, unwrapped. Parametrisations compute weights, not features, and are left out."""
     named = module._modules.items()
     return {name: unwrap(child) for name, child in named if child is not None and name != "parametrizations"}
 
 
 def descendants(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Module]]:
+    """Every module inside `module` with its dotted name, unwrapped, each parent before its children."""
     for name, child in children(module).items():
         yield prefix + name, child
         yield from descendants(child, f"{prefix}{name}.")
 
 
 def as_requests(layers: Layers | None) -> list[str] | None:
-    """Types become `"type:Name"`, which a config file can hold too."""
+    """The `layers` option as a list of distinct strings. A type becomes `"type:Name"`, which a config can hold."""
     if layers is None:
         return None
     items = [layers] if isinstance(layers, str | type) else list(layers)
@@ -74,6 +83,7 @@ def as_requests(layers: Layers | None) -> list[str] | None:
 
 
 def find_layers(model: nn.Module, requests: list[str]) -> list[Layer]:
+    """The layers that the requests stand for. Raises `OptionError` for a request that matches nothing."""
     everything = dict(descendants(model))
     found: dict[str, Layer] = {}
     for request in requests:
@@ -83,7 +93,7 @@ def find_layers(model: nn.Module, requests: list[str]) -> list[Layer]:
         if not layers:
             layers = _matches_inside(model, request)
         if not layers and _without_wrappers(request) != request:
-            # Such names were once the only ones, so they keep their keys.
+            # A name with a wrapper in it, such as "_orig_mod.fc", is logged as the user wrote it.
             plain = find_layers(model, [_without_wrappers(request)])
             layers = [replace(one, name=request if len(plain) == 1 else one.name, request=request) for one in plain]
         if not layers:
@@ -98,12 +108,20 @@ def find_layers(model: nn.Module, requests: list[str]) -> list[Layer]:
     return list(found.values())
 
 
+def is_match(name: str, pattern: str) -> bool:
+    """Whether `pattern` is the name itself, which may hold brackets, or a glob that fits it."""
+    return name == pattern or fnmatchcase(name, pattern)
+
+
 def _without_wrappers(name: str) -> str:
     return ".".join(part for part in name.split(".") if part not in (*_WRAPPED, "_forward_module")) or OUTPUT
 
 
 def _matches_inside(model: nn.Module, request: str) -> list[Layer]:
-    """A LightningModule usually holds its network in one attribute, whose name may be left out."""
+    """Match a request within each child of the model.
+
+    A LightningModule usually holds its network in one attribute, whose name may be left out.
+    """
     inside = {name: _matches(dict(descendants(child)), request) for name, child in children(model).items()}
     inside = {name: layers for name, layers in inside.items() if layers}
     if len(inside) > 1:
@@ -113,6 +131,7 @@ def _matches_inside(model: nn.Module, request: str) -> list[Layer]:
 
 
 def _matches(modules: dict[str, nn.Module], request: str) -> list[Layer]:
+    """The layers among `modules` that one request stands for."""
     if request in modules:
         return [Layer(request, modules[request], request=request)]
     if request.startswith("type:"):
@@ -125,6 +144,6 @@ def _matches(modules: dict[str, nn.Module], request: str) -> list[Layer]:
     for name, module in modules.items():
         # A glob means the outermost modules that it matches: "layer*" is the stages, not all inside them.
         inner = bool(names) and name.startswith(names[-1] + ".")
-        if (name == pattern or fnmatchcase(name, pattern)) and not inner and not isinstance(module, CONTAINERS):
+        if is_match(name, pattern) and not inner and not isinstance(module, CONTAINERS):
             names.append(name)
     return [Layer(name + suffix, modules[name], call, request) for name in names]

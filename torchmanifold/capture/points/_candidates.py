@@ -1,4 +1,4 @@
-"""From a layer's output, in the order of the batch, to the points that it offers to the samples."""
+"""Makes the points that an arranged output offers to the samples, each with its example, position and label."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold.capture.points._pooling import Pooling, pool, require_sequence
+from torchmanifold.capture._trees import first_shape
+from torchmanifold.capture.batches._batch import Batch
+from torchmanifold.capture.layers._options import Pooling
+from torchmanifold.capture.points._pooling import pool, require_sequence
 from torchmanifold.sampling import CandidatePoints
 
 _NO_POSITIONS = (
@@ -17,29 +20,32 @@ _NO_POSITIONS = (
 
 
 @dataclass(frozen=True)
-class Output:
+class ArrangedOutput:
+    """A layer's output with the examples first and in the batch's order, and what is known about its steps."""
+
     values: Tensor
-    """With the batch first and, where it is pooled or padded, the channels last."""
+    """Where it has padding or is pooled by name, other than by "flatten", its channels are last."""
     valid: Tensor | None = None
     """`(examples, steps)`, False for padding."""
     added_steps: tuple[int, int] = (0, 0)
-    """At the start and the end, which the inputs lack."""
+    """How many steps the model added before and after those of the inputs."""
     is_trimmed: bool = False
     """Whether it may lack the last steps, where they are padding in every row."""
     is_subsampled: bool = False
+    """Whether a convolution or pooling may have left it fewer steps than the inputs have."""
     call: int = 0
+    """Which call of the layer gave it. For a cell, that is the step."""
 
 
-def candidates_of(
-    output: Output, pooling: Pooling, wanted: np.ndarray, label_map: np.ndarray | None, input_shape: tuple[int, ...]
-) -> CandidatePoints:
-    """`wanted` are the examples that could be kept, where each gives one point."""
+def candidates_of(output: ArrangedOutput, pooling: Pooling, wanted: np.ndarray, batch: Batch) -> CandidatePoints:
+    """The points of an output under `pooling`. If each example gives one point, only the `wanted` ones are pooled."""
+    label_map = batch.label_map
     if pooling == "steps":
         return _one_step(output, label_map) if output.values.ndim < 3 else _steps(output, label_map)
     if label_map is not None and pooling != "pixels":
         raise ValueError(_NO_POSITIONS)
     if pooling == "pixels":
-        return _pixels(output, label_map, input_shape)
+        return _pixels(output, label_map, first_shape(batch.inputs))
     if pooling == "flatten" and output.valid is None:
         return CandidatePoints(output.values, wanted, wanted)
 
@@ -50,20 +56,20 @@ def candidates_of(
     return CandidatePoints(pooled, np.arange(len(wanted)), wanted, ragged=ragged)
 
 
-def _one_step(output: Output, label_map: np.ndarray | None) -> CandidatePoints:
-    """A cell is called once for each step."""
+def _one_step(output: ArrangedOutput, label_map: np.ndarray | None) -> CandidatePoints:
+    """The points of one call of a cell: one for each example that is not padding at this step."""
     examples = np.arange(len(output.values))
     if label_map is not None and (label_map.ndim != 2 or output.call >= label_map.shape[1]):
         raise ValueError(f"It runs more often than the labels of shape {label_map.shape} have steps.")
     if output.valid is not None:
         examples = examples[output.valid[:, output.call].cpu().numpy()]
     labels = None if label_map is None else label_map[examples, output.call]
-    return CandidatePoints(
-        output.values, examples, examples, np.full(len(examples), output.call), labels, is_timed=True
-    )
+    steps = np.full(len(examples), output.call)
+    return CandidatePoints(output.values, examples, examples, steps, labels, is_timed=True)
 
 
-def _steps(output: Output, label_map: np.ndarray | None) -> CandidatePoints:
+def _steps(output: ArrangedOutput, label_map: np.ndarray | None) -> CandidatePoints:
+    """A point for each valid step of each example."""
     values = output.values
     if values.ndim > 3 and label_map is None:
         require_sequence(values, "steps")
@@ -77,7 +83,8 @@ def _steps(output: Output, label_map: np.ndarray | None) -> CandidatePoints:
     return CandidatePoints(values.flatten(0, 1), examples * n_steps + steps, examples, steps, labels, is_timed=True)
 
 
-def _step_labels(output: Output, label_map: np.ndarray) -> np.ndarray:
+def _step_labels(output: ArrangedOutput, label_map: np.ndarray) -> np.ndarray:
+    """The labels for the output's steps, without those that the model added."""
     require_sequence(output.values, "steps")
     n_steps = output.values.shape[1] - sum(output.added_steps)
     if label_map.ndim == 2 and (n_steps == label_map.shape[1] or (output.is_trimmed and n_steps < label_map.shape[1])):
@@ -90,7 +97,8 @@ def _step_labels(output: Output, label_map: np.ndarray) -> np.ndarray:
     )
 
 
-def _pixels(output: Output, label_map: np.ndarray | None, input_shape: tuple[int, ...]) -> CandidatePoints:
+def _pixels(output: ArrangedOutput, label_map: np.ndarray | None, input_shape: tuple[int, ...]) -> CandidatePoints:
+    """A point for each position of each example's feature map, with the label under its centre."""
     values = output.values
     if values.ndim < 3:
         raise ValueError(
@@ -123,5 +131,5 @@ def _grid(positions: tuple[int, ...], image: tuple[int, ...]) -> tuple[int, int]
 
 
 def _nearest(n_positions: int, n_labels: int) -> np.ndarray:
-    """The label under the centre of each position."""
+    """For each of `n_positions` that cover `n_labels` evenly, the index of the label under its centre."""
     return ((np.arange(n_positions) + 0.5) * n_labels / n_positions).astype(int)

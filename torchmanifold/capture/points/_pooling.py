@@ -1,42 +1,16 @@
-"""From whatever a layer returns to one tensor, and from that tensor to points."""
-
-from collections.abc import Callable, Mapping
-from typing import Any, TypeAlias
+"""Reduces each example's values to one point, leaving out padded steps."""
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 
-from torchmanifold.capture._trees import tensors_in
-
-Pooling: TypeAlias = str | Callable[[Tensor], Tensor]
-
-POOLINGS = ("flatten", "mean", "cls", "last", "steps", "pixels")
-POSITIONAL = ("steps", "pixels")
-_OUTPUT_KEYS = ("last_hidden_state", "out", "output", "features", "logits")
-
-
-def main_tensor(output: Any) -> tuple[Tensor, Tensor | None]:
-    """The output's tensor; if it knows its own padding, it is batch-first and comes with its valid steps."""
-    if isinstance(output, Mapping):
-        output = [*(output[key] for key in _OUTPUT_KEYS if key in output), output]
-    # A scalar is a loss, as in the outputs that put one first.
-    found = next((one for one in tensors_in(output) if isinstance(one, PackedSequence) or one.ndim), None)
-    if found is None:
-        raise ValueError(f"Its output, a {type(output).__name__}, holds no tensor of rows. Pick one with `select=`.")
-    if isinstance(found, PackedSequence):
-        values, lengths = pad_packed_sequence(found, batch_first=True)
-    elif found.is_nested:
-        parts = found.unbind()
-        values = torch.nn.utils.rnn.pad_sequence(list(parts), batch_first=True)
-        lengths = torch.tensor([len(part) for part in parts], device="cpu")
-    else:
-        return found.dequantize() if found.is_quantized else found.detach(), None
-    return values.detach(), torch.arange(values.shape[1], device="cpu") < lengths[:, None]
+from torchmanifold.capture.layers._options import Pooling
 
 
 def pool(values: Tensor, valid: Tensor | None, pooling: Pooling) -> Tensor:
-    """`(n, ..., channels)` to `(n, ...)`. `valid` marks the steps of sequences that are not padding."""
+    """Pool `(examples, ..., channels)` into one row for each example. "flatten" leaves the axes to the sample.
+
+    `valid` is `(examples, steps)` and False for padding, or None if there is no padding.
+    """
     if valid is not None:
         # Padding is zeroed and moved to the end, so that a row does not depend on the others in its batch.
         order = (~valid).byte().argsort(dim=1, stable=True)
@@ -59,6 +33,7 @@ def pool(values: Tensor, valid: Tensor | None, pooling: Pooling) -> Tensor:
 
 
 def require_sequence(values: Tensor, pooling: Pooling) -> None:
+    """Raise unless `values` is `(examples, steps, channels)`."""
     if values.ndim != 3:
         raise ValueError(
             f"pooling={pooling!r} needs a sequence, but its output has {values.ndim} axes. Give each layer its "

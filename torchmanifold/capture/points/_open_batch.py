@@ -1,4 +1,4 @@
-"""What has been read of each layer, while a batch goes through the model."""
+"""Reads each layer's output as its hook fires, and keeps the result until the batch has ended."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,15 +10,14 @@ import torch
 from torch import Tensor
 
 from torchmanifold._errors import Note, describe
-from torchmanifold.capture.check._layout import AmbiguousAxisError, NoBatchAxisError, ReorderedError
+from torchmanifold.capture.check._layout import NoBatchAxisError
 from torchmanifold.capture.layers._names import Layer
+from torchmanifold.capture.points._arranging import OutputArranger
 from torchmanifold.capture.points._candidates import candidates_of
-from torchmanifold.capture.points._output import OutputReader
-from torchmanifold.capture.points._pooling import main_tensor
 from torchmanifold.sampling import CandidatePoints, StagedPoints
 
 Stage: TypeAlias = Callable[[str, CandidatePoints], list[StagedPoints]]
-"""Copies those of a layer's points that the samples want."""
+"""Given a layer's name and its candidates, copies the points that the samples want."""
 
 _FLATTENED_PADDING = Note(
     "Its padded sequences are flattened, which mostly measures their lengths and the "
@@ -28,19 +27,21 @@ _FLATTENED_PADDING = Note(
 _FLATTENED_INPUT = Note(
     f"{_FLATTENED_PADDING.message} The input is pooled only where a mapping names it, as "
     "`pooling={'*': 'mean'}` does.",
-    _FLATTENED_PADDING.mark,
+    mark=_FLATTENED_PADDING.mark,
 )
 
 
 @dataclass(eq=False)
 class CapturedLayer:
-    """One layer in one batch."""
+    """What came of one layer in one batch: its points, or why it has none, and what the user should know."""
 
     layer: Layer
     n_calls: int = 0
     shape: tuple[int, ...] = ()
+    """The shape of the last output that was read, before it was arranged."""
     is_float: bool = False
     staged: list[StagedPoints] | None = None
+    """The points that the samples copied, for the tracker to commit."""
     error: Exception | None = None
     """Why it could not be read."""
     doubts: tuple[Note, ...] = ()
@@ -48,8 +49,9 @@ class CapturedLayer:
     advice: tuple[Note, ...] = ()
     """Notes on how the layer was used, which do not count against choosing it."""
     n_steps_read: int = 0
-    """Of a cell, whose calls are steps."""
+    """How many of its calls were read as the steps of a cell."""
     deferred: Callable[[], None] | None = None
+    """Reads a copy of its output, once its mask or its layout is known."""
 
     @property
     def notes(self) -> list[Note]:
@@ -58,25 +60,20 @@ class CapturedLayer:
 
     @property
     def problem(self) -> str | None:
+        """The error as a message for the user."""
         return None if self.error is None else describe(self.error)
-
-    @property
-    def needs_an_option(self) -> bool:
-        return isinstance(self.error, AmbiguousAxisError)
-
-    @property
-    def is_reordered(self) -> bool:
-        return isinstance(self.error, ReorderedError)
 
 
 class OpenBatch:
-    def __init__(self, reader: OutputReader, wanted: np.ndarray, stage: Stage) -> None:
-        self.reader = reader
-        self._wanted, self._stage = wanted, stage
+    """A batch that is going through the model, and what has been read of its layers so far."""
+
+    def __init__(self, arranger: OutputArranger, wanted: np.ndarray, stage: Stage) -> None:
+        """`wanted` are the rows of the batch that could enter a sample."""
+        self.arranger, self._wanted, self._stage = arranger, wanted, stage
         self._captured: dict[str, CapturedLayer] = {}
 
     def count_call(self, layer: Layer) -> CapturedLayer | None:
-        """The layer's record, if this call is to be read."""
+        """Count a call of a layer. If that call is to be read, move the layer's record to the end and return it."""
         captured = self._captured.setdefault(layer.name, CapturedLayer(layer))
         captured.n_calls += 1
         if layer.call not in (None, captured.n_calls - 1):
@@ -84,57 +81,46 @@ class OpenBatch:
         self._captured[layer.name] = self._captured.pop(layer.name)
         return captured
 
+    def read(self, captured: CapturedLayer, output: Any) -> None:
+        """Stage the points of one output. This never raises: an error is kept in `captured`."""
+        _guarded(captured, partial(self._read, captured, output))
+
     def keep_input(self, layer: Layer) -> None:
-        """It is read later, when the check has found its axes."""
+        """Copy the batch's input before the model can change it. It is read once the check has found its axes."""
         captured = self._captured[layer.name] = CapturedLayer(layer, n_calls=1)
-        self.guarded(captured, lambda: self.read(captured, self.reader.batch.main_input(), wait=True))
+        _guarded(captured, lambda: self._read(captured, self.arranger.batch.main_input(), wait=True))
 
     def read_deferred(self) -> None:
+        """Read the outputs that had to wait for the end of an outermost call."""
         for captured in self._captured.values():
             if captured.deferred:
-                self.guarded(captured, captured.deferred)
+                _guarded(captured, captured.deferred)
 
     def finish(self) -> dict[str, CapturedLayer]:
+        """Read what still waits, and return the record of each layer that ran."""
         self.read_deferred()
         for captured in self._captured.values():
-            if self.reader.batch.label_map is not None and captured.n_steps_read == 1 and not captured.error:
+            if self.arranger.batch.label_map is not None and captured.n_steps_read == 1 and not captured.error:
                 captured.error = ValueError("It has no steps, but there is a label for each. Choose another layer.")
         return self._captured
 
-    @staticmethod
-    def guarded(captured: CapturedLayer, action: Callable[[], None]) -> None:
-        deferred, captured.deferred = captured.deferred, None
-        try:
-            with torch.no_grad():
-                action()
-            captured.error = None
-        except Exception as error:  # a hook must never break the model's forward pass
-            if (
-                isinstance(error, NoBatchAxisError)
-                and deferred is not action
-                and (captured.staged is not None or deferred)
-            ):
-                captured.deferred = deferred  # an extra call, such as on a few examples to log
-            else:
-                captured.error = error.with_traceback(None)
-
-    def read(self, captured: CapturedLayer, output: Any, wait: bool = False) -> None:
-        select = self.reader.reading.select_of(captured.layer)
-        values, valid = main_tensor(select(output) if select else output)
+    def _read(self, captured: CapturedLayer, output: Any, wait: bool = False) -> None:
+        values, valid = self.arranger.options.tensor_of(captured.layer, output)
         captured.shape, captured.is_float = tuple(values.shape), values.is_floating_point()
         if values.is_complex():
             raise ValueError("Its output is complex. Make it real with `select=torch.view_as_real`.")
         call = captured.n_calls - 1
-        # An embedding runs before the first module that is given the mask.
-        if wait or self.reader.awaits_mask(captured.layer, values):
+        if wait or self.arranger.awaits_mask(captured.layer, values):
             captured.deferred = partial(self._offer, captured, values.clone(), valid, call)
         else:
             self._offer(captured, values, valid, call)
 
     def _offer(self, captured: CapturedLayer, values: Tensor, valid: Tensor | None, call: int) -> None:
-        reader, pooling = self.reader, self.reader.reading.pooling_of(captured.layer)
-        output, captured.doubts, captured.advice = reader.arrange(captured.layer, values, valid, call)
-        candidates = candidates_of(output, pooling, self._wanted, reader.batch.label_map, reader.input_shape)
+        """Arrange and pool an output, and stage its points. Unless it is a cell, they replace earlier calls'."""
+        arranger, pooling = self.arranger, self.arranger.options.pooling_of(captured.layer)
+        output, layout = arranger.arrange(captured.layer, values, valid, call)
+        captured.doubts, captured.advice = layout.doubts, arranger.advice_for(captured.layer, layout)
+        candidates = candidates_of(output, pooling, self._wanted, arranger.batch)
         flattens_padding = pooling == "flatten" and output.valid is not None and not output.valid.all()
         if flattens_padding and captured.layer.module is None:
             captured.doubts += (_FLATTENED_INPUT,)
@@ -145,3 +131,21 @@ class OpenBatch:
         is_a_step = pooling == "steps" and output.values.ndim < 3
         captured.staged = [*(captured.staged or ()), *staged] if is_a_step and captured.n_steps_read else staged
         captured.n_steps_read = captured.n_steps_read + 1 if is_a_step else 0
+
+
+def _guarded(captured: CapturedLayer, read: Callable[[], None]) -> None:
+    """Call `read`, and keep its error in `captured`, because a hook must never break the model's forward pass.
+
+    A later call that is not on the batch, such as one on a few examples to log, leaves the earlier call's result.
+    """
+    deferred, captured.deferred = captured.deferred, None
+    try:
+        with torch.no_grad():
+            read()
+        captured.error = None
+    except Exception as error:
+        is_later_call = deferred is not read and (captured.staged is not None or deferred is not None)
+        if is_later_call and isinstance(error, NoBatchAxisError):
+            captured.deferred = deferred
+        else:
+            captured.error = error.with_traceback(None)

@@ -2,17 +2,26 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, TypeAlias
+
+from torch import Tensor
 
 from torchmanifold._errors import OptionError, check_choice, check_count, closest
-from torchmanifold.capture.layers._names import INPUT, Layer
-from torchmanifold.capture.points._pooling import POOLINGS, POSITIONAL, Pooling
+from torchmanifold.capture._trees import main_tensor
+from torchmanifold.capture.layers._names import INPUT, Layer, is_match
+
+Pooling: TypeAlias = str | Callable[[Tensor], Tensor]
+
+_POOLINGS = ("flatten", "mean", "cls", "last", "steps", "pixels")
+_POSITIONAL = ("steps", "pixels")
 
 
 @dataclass(frozen=True)
 class OutputOptions:
-    """Each is one value, or a mapping from layer globs to values."""
+    """The user's `pooling`, `select` and `batch_dim`.
+
+    Each is one value for all layers, or a mapping from layer globs to values, in which the first glob that fits counts.
+    """
 
     pooling: Pooling | Mapping[str, Pooling] = "flatten"
     select: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None = None
@@ -21,17 +30,18 @@ class OutputOptions:
     def __post_init__(self) -> None:
         for pooling in _values(self.pooling):
             if not callable(pooling):
-                check_choice("pooling", pooling, POOLINGS)
+                check_choice("pooling", pooling, _POOLINGS)
         if not all(select is None or callable(select) for select in _values(self.select)):
             raise OptionError(f"Expected `select` to be a function of a layer's output, got {self.select!r}.")
         for axis in _values(self.batch_dim):
             check_count("batch_dim", 0 if axis is None else axis, least=0)
 
     def check_patterns(self, names: list[str]) -> None:
+        """Raise if a glob in one of the mappings fits none of the layers' `names`."""
         for option in ("pooling", "select", "batch_dim"):
             value = getattr(self, option)
             for pattern in value if isinstance(value, Mapping) else ():
-                if not any(_is_match(name, pattern) for name in names):
+                if not any(is_match(name, pattern) for name in names):
                     raise OptionError(
                         f"{pattern!r} in `{option}` matches no chosen layer; the closest are {closest(pattern, names)}."
                     )
@@ -39,32 +49,36 @@ class OutputOptions:
     @property
     def positional(self) -> set[str]:
         """The poolings in use that make a point of each step or pixel."""
-        return {pooling for pooling in POSITIONAL if pooling in _values(self.pooling)}
+        return {pooling for pooling in _POSITIONAL if pooling in _values(self.pooling)}
 
     @property
     def input_axis(self) -> int | None:
+        """The batch axis of the inputs, if the user gave one."""
         return for_layer(self.batch_dim, INPUT)
 
     def pooling_of(self, layer: Layer) -> Pooling:
-        # The mean of an image's pixels, or its "class token", is no baseline.
-        is_for_the_input = isinstance(self.pooling, Mapping) or self.pooling in ("last", *POSITIONAL)
+        """The pooling of one layer.
+
+        Unless a mapping names the input, "mean", "cls" and functions leave it flattened: the mean of an image's pixels
+        would be no baseline to compare the layers with.
+        """
+        is_for_the_input = isinstance(self.pooling, Mapping) or self.pooling in ("last", *_POSITIONAL)
         if layer.module is None and not is_for_the_input:
             return "flatten"
         return for_layer(self.pooling, layer.name) or "flatten"
 
-    def select_of(self, layer: Layer) -> Callable[[Any], Any] | None:
+    def tensor_of(self, layer: Layer, output: Any) -> tuple[Tensor, Tensor | None]:
+        """The `main_tensor` of what `select` picks from an output. Only a mapping applies `select` to the input."""
         is_meant = layer.module is not None or isinstance(self.select, Mapping)
-        return for_layer(self.select, layer.name) if is_meant else None
+        select = for_layer(self.select, layer.name) if is_meant else None
+        return main_tensor(select(output) if select else output)
 
 
 def for_layer(option: Any, name: str) -> Any:
+    """An option's value for the layer `name`. It is None if the option is a mapping in which no glob fits."""
     if isinstance(option, Mapping):
-        return next((value for pattern, value in option.items() if _is_match(name, pattern)), None)
+        return next((value for pattern, value in option.items() if is_match(name, pattern)), None)
     return option
-
-
-def _is_match(name: str, pattern: str) -> bool:
-    return name == pattern or fnmatchcase(name, pattern)
 
 
 def _values(option: Any) -> list[Any]:

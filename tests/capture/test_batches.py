@@ -1,26 +1,55 @@
-"""What targets are taken for; tokens, pixels and time steps as points."""
+"""Finding the inputs, the targets and the masks in a batch."""
 
-import numpy as np
 import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
 
 import torchmanifold as tm
-from tests.support import QUICK, Lambda, Spy, our_warnings, unrolled
+from tests.capture.support import (
+    LABELS,
+    assert_padding_is_ignored,
+    batches_of,
+    padded_batches,
+    padding_mask,
+    quietly,
+    seen,
+    token_batches,
+)
+from tests.support import QUICK, Lambda, blobs, captured, mlp, our_warnings
 from torchmanifold import functional as F
 
 
-def batches_of(*columns, size=50):
-    return list(zip(*(column.split(size) for column in columns), strict=True))
+def test_batch_forms():
+    model, (inputs, labels) = mlp(), blobs()
+
+    def value(batch, **options):
+        return tm.probe(model, [batch], "hidden", QUICK, **options).value("glue/capacity", "hidden")
+
+    forms = [
+        {"image": inputs, "label": labels, "path": ["a"] * 90},
+        {"signal": inputs, "y": labels},
+        [inputs, labels, torch.arange(90)],
+        (inputs, torch.eye(3)[labels]),
+        (inputs, tuple("abc"[one] for one in labels)),
+        (torch.cat([inputs, torch.randn(9, 24)]), torch.cat([labels, torch.full((9,), -100)])),
+    ]
+    assert [value(form) for form in forms] == pytest.approx([value((inputs, labels))] * len(forms), rel=1e-5)
+    assert value((labels, inputs), unpack=lambda batch: batch[::-1]) == value((inputs, labels))
+    assert value((inputs, labels), forward=lambda module, batch: module(batch[0])) == value((inputs, labels))
 
 
-def seen(model, batches, layer="output", **options):
-    spy = Spy()
-    with our_warnings() as messages:
-        report = tm.probe(model, batches, layer, {"spy": spy}, **{"samples_per_class": None} | options)
-    assert spy.features, messages
-    return spy.features[0].float(), spy.labels[0], messages, report
+@pytest.mark.parametrize("rest", [(), (torch.randn(90, 24),)], ids=["bare", "views"])
+def test_batches_without_classes_get_the_label_free_analyses(rest):
+    with pytest.warns(tm.ManifoldWarning, match="no class labels"):
+        report = tm.probe(mlp(), [(blobs()[0], *rest)], "hidden")
+    assert report.keys[0] == "local_fci/dimension"
+
+
+def test_lengths_in_the_place_of_labels_are_flagged():
+    ((inputs, lengths), labels), _ = padded_batches()[1]
+    with pytest.warns(tm.ManifoldWarning, match="looks like lengths"):
+        captured(nn.Identity(), [(inputs[:, :5], lengths.clamp(min=3), labels)], "input", min_samples_per_class=1)
 
 
 @pytest.mark.filterwarnings("ignore:.*no class labels")
@@ -79,64 +108,8 @@ def test_the_metric_speaks_of_update():
         metric.compute()
 
 
-def token_batches():
-    ids, mask = torch.randint(6, (40, 9)), torch.arange(9) < torch.randint(2, 10, (40, 1))
-    labels = ids.masked_fill(torch.rand(40, 9) < 0.2, -100)
-    batches = [{"x": a, "attention_mask": b, "labels": c} for a, b, c in batches_of(ids, mask, labels, size=9)]
-    return ids, mask & (labels >= 0), batches
-
-
-def test_each_token_has_its_own_label():
-    ids, kept, batches = token_batches()
-    model = Lambda(lambda m, x: m.gru(m.embed(x).transpose(0, 1)), embed=nn.Embedding(6, 5), gru=nn.GRU(5, 12))
-    features, labels, messages, _ = seen(model, batches, "gru", pooling="steps")
-    assert_close(features, model(ids)[0].transpose(0, 1)[kept])
-    assert labels.equal(ids[kept])
-    assert messages == []
-
-
-def test_a_cell_gets_the_label_of_each_step():
-    ids, kept, batches = token_batches()
-    model = Lambda(
-        lambda m, x: m.head(unrolled(m, m.embed(x))[:, -1]),
-        embed=nn.Embedding(6, 5),
-        cell=nn.GRUCell(5, 12),
-        head=nn.Linear(12, 2),
-    )
-    features, labels, _, _ = seen(model, batches, "cell", pooling="steps")
-    assert_close(features, unrolled(model, model.embed(ids))[kept])
-    assert labels.equal(ids[kept])
-    assert tm.probe(model, batches, None, {"spy": Spy()}, pooling="steps").layers == ["embed", "cell"]
-
-
 def test_token_labels_without_their_pooling_name_it():
     assert "`pooling='steps'`" in seen(nn.Embedding(6, 5), token_batches()[2], pooling="mean")[2][0]
-
-
-def test_label_maps_are_resized_to_each_layer():
-    coarse = torch.randint(4, (10, 3, 4))
-    maps = coarse.repeat_interleave(4, 1).repeat_interleave(4, 2)
-    maps[:, :4, :4] = -100
-    patches = Lambda(lambda m, x: x.flatten(2).transpose(1, 2))
-    model, images = nn.Sequential(nn.Conv2d(3, 8, 2, 2), nn.Conv2d(8, 9, 2, 2), patches), torch.randn(10, 3, 12, 16)
-    for layer, stride in {"0": 2, "1": 4, "2": 4}.items():
-        features, labels, messages, _ = seen(model, batches_of(images, maps, size=4), layer, pooling="pixels")
-        expected = maps[:, ::stride, ::stride]
-        assert_close(features, model[: stride // 2](images).permute(0, 2, 3, 1)[expected >= 0])
-        assert labels.equal(expected[expected >= 0])
-        assert messages == []
-    assert "`ignore_index=255`" in seen(model, [(images, maps.clamp_min(-1) % 256)], "0", pooling="pixels")[2][0]
-
-
-def test_held_out_splits_keep_an_images_pixels_together():
-    """Each image has its own look and one label, so only a leak could predict it."""
-    looks, maps = torch.randn(40, 200, 1, 1), (torch.arange(40) % 2).view(-1, 1, 1).expand(-1, 3, 3)
-    images = looks + 0.1 * torch.randn(40, 200, 3, 3)
-    report = tm.probe(
-        nn.Identity(), [(images, maps)], "output", ["linear_probe"], pooling="pixels", samples_per_class=None
-    )
-    leaky = F.linear_probe(images.permute(0, 2, 3, 1).flatten(0, 2), maps.flatten())
-    assert report.value("linear_probe/accuracy", "output") < 0.75 < 0.95 < leaky.accuracy
 
 
 @pytest.mark.parametrize("size", [3, 64])
@@ -165,20 +138,43 @@ def test_frequent_classes_are_found_in_a_sorted_stream():
     assert found.unique().tolist() == [300, 301, 302]
 
 
-def test_every_analysis_at_each_time_step():
-    labels = torch.arange(120) % 3
-    trials = torch.randn(120, 5, 80) + torch.linspace(0, 1.5, 5)[:, None] * torch.randn(3, 1, 80)[labels]
-    batches, analyses = batches_of(trials, labels), {**QUICK, "spectrum": {}}
-    report = tm.probe(nn.Identity(), batches, "output", analyses, per_step=True, samples_per_class=12)
-    report.save("out", html=False)
-    by_step = tm.Report.load("out").measurements[0].by_step
-    assert by_step["step"] == [0, 1, 2, 3, 4]
-    assert np.all(np.diff(by_step["glue/capacity"]) > 0)
-    for step in (0, 3):
-        alone = tm.probe(
-            nn.Identity(), batches, "output", analyses, pooling=lambda x, at=step: x[:, at], samples_per_class=12
-        )
-        for key in ("glue/capacity", "glue/capacity_uncertainty", "spectrum/participation_ratio"):
-            assert by_step[key][step] == pytest.approx(alone.value(key, "output"))
-    with pytest.raises(ValueError, match="needs `pooling='steps'`"):
-        tm.probe(nn.Identity(), batches, per_step=True, pooling="mean")
+def test_an_attention_mask_in_the_batch_marks_padding_on_either_side():
+    model, inputs = (
+        Lambda(lambda m, tokens, attention_mask: m.embed(tokens), embed=nn.Embedding(50, 4)),
+        torch.randint(50, (12, 5)),
+    )
+    mask = (torch.arange(5) >= (LABELS[:, None])).long()
+    batches = [{"tokens": inputs, "attention_mask": mask, "labels": LABELS}]
+    assert_padding_is_ignored(
+        model, batches, "embed", [model.embed(row[keep == 1]) for row, keep in zip(inputs, mask, strict=True)]
+    )
+
+
+def test_an_index_does_not_land_in_an_optional_parameter():
+    class Scaled(nn.Module):
+        def forward(self, x, scale=1):
+            return (x.T * scale).T
+
+    inputs = torch.randn(12, 5)
+    assert_close(quietly(Scaled(), [(inputs, LABELS, torch.arange(12))], "output"), inputs)
+
+
+def test_an_additive_attention_mask_marks_padding_with_large_negative_numbers():
+    model, x = nn.Sequential(nn.Linear(3, 8)), torch.randn(12, 5, 3)
+    lengths = 3 + LABELS
+    batches = [{"x": x, "attention_mask": -1e9 * padding_mask(x, lengths), "y": LABELS}]
+    alone = [model(row[:length]).mean(0) for row, length in zip(x, lengths, strict=True)]
+    assert_close(quietly(model, batches, "0", pooling="mean"), torch.stack(alone))
+
+
+def test_step_labels_have_the_steps_first_if_the_inputs_do():
+    model, ids = nn.Sequential(nn.Embedding(4, 6)), torch.randint(4, (9, 12))
+    features, labels, _, _ = seen(model, [(ids, ids)], "0", pooling="steps", batch_dim=1)
+    assert_close(features, model(ids.T).flatten(0, 1))
+    assert labels.equal(ids.T.flatten())
+
+
+def test_one_hot_label_maps_are_read_as_their_classes():
+    images, maps = torch.randn(6, 8, 4, 5), torch.randint(3, (6, 4, 5))
+    one_hot = torch.eye(3)[maps].permute(0, 3, 1, 2)
+    assert seen(nn.Conv2d(8, 9, 1), [(images, one_hot)], pooling="pixels")[1].equal(maps.flatten())

@@ -1,0 +1,127 @@
+"""Puts a layer's output into one form by its layout: the batch first and in order, with its padding marked."""
+
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchmanifold._errors import Note
+from torchmanifold.capture._trees import first_shape
+from torchmanifold.capture.batches._batch import Batch
+from torchmanifold.capture.check._detector import KnownLayouts
+from torchmanifold.capture.check._layout import BatchAxis, OutputLayout, axis_by_shape
+from torchmanifold.capture.check._mask_rules import MaskLog, MaskRule
+from torchmanifold.capture.check._padding import UNMASKED
+from torchmanifold.capture.check._row_order import PermutationLog
+from torchmanifold.capture.layers._names import Layer
+from torchmanifold.capture.layers._options import OutputOptions, for_layer
+from torchmanifold.capture.points._candidates import ArrangedOutput
+from torchmanifold.capture.points._channels import ChannelFinder
+
+_UNCHECKED = (
+    "The model could not be run again on part of a batch: {}. So the batch axis is taken from the output's shape, and "
+    "neither the order of its rows nor masks that only the model sees are checked."
+)
+
+
+class OutputArranger:
+    """Arranges the outputs of one batch. The hooks renew and fill its two logs during each outermost call."""
+
+    def __init__(self, batch: Batch, options: OutputOptions, known: KnownLayouts, channels: ChannelFinder) -> None:
+        self.batch, self.options, self.known, self._channels = batch, options, known, channels
+        self.mask_log, self.permutations = MaskLog(batch.masks), PermutationLog(batch.size, owner=None)
+
+    def awaits_mask(self, layer: Layer, values: Tensor) -> bool:
+        """Whether the layer's mask is yet to be logged, as when an embedding runs before the module that gets it."""
+        layout = self.known.layouts.get((layer.name, values.ndim))
+        return layout is not None and layout.mask is not None and layout.mask.source not in self.mask_log.masks
+
+    def arrange(
+        self, layer: Layer, values: Tensor, valid: Tensor | None, call: int
+    ) -> tuple[ArrangedOutput, OutputLayout]:
+        """Return the arranged output, and the layout that was used, with the doubts that hold for this batch.
+
+        `valid` is the mask that a packed or nested output carries, and `call` counts the layer's calls from 0.
+        """
+        layout, values = self._batch_first(layer, values, knows_its_padding=valid is not None)
+        values = layout.in_order(values, self.permutations.orders)
+        if valid is not None:
+            return ArrangedOutput(values, layout.in_order(valid, self.permutations.orders), is_trimmed=True), layout
+        if values.ndim > 2:
+            return self._arrange_positions(layer, layout, values)
+        # A cell's last call may be on padding, but that is no cause for doubt if only its valid steps are read.
+        valid = self._mask_for_a_cell(layer, call)
+        return ArrangedOutput(values, valid, call=call), layout if valid is None else replace(layout, doubts=())
+
+    def advice_for(self, layer: Layer, layout: OutputLayout) -> tuple[Note, ...]:
+        """A note that says why the layer could not be checked, if it could not."""
+        if layout.is_checked or layer.name not in self.known.failures:
+            return ()
+        return (Note(_UNCHECKED.format(self.known.failures[layer.name].rstrip(".")), mark="not checked"),)
+
+    def _batch_first(self, layer: Layer, values: Tensor, knows_its_padding: bool) -> tuple[OutputLayout, Tensor]:
+        """The output's layout, from the check or else from its shape, and its values with the examples on axis 0."""
+        size, layouts = self.batch.size, self.known.layouts
+        layout = layouts.get((layer.name, values.ndim))
+        if knows_its_padding:
+            if len(values) != size:
+                raise ValueError(f"It gives {len(values)} sequences for a batch of {size} rows.")
+            return layout or OutputLayout(BatchAxis(0), is_checked=False), values
+        if layout is not None:
+            return layout, layout.batch_first(values, size, first_shape(self.batch.inputs))
+
+        for (name, _), squeezed in layouts.items() if size == 1 else ():
+            restored = squeezed.unsqueezed(values) if name == layer.name else None
+            if restored is not None:
+                return squeezed, restored
+        given = for_layer(self.options.batch_dim, layer.name)
+        axis = axis_by_shape(tuple(values.shape), size, given, is_input=layer.module is None)
+        return OutputLayout(BatchAxis(axis), is_checked=False), values.movedim(axis, 0)
+
+    def _arrange_positions(
+        self, layer: Layer, layout: OutputLayout, values: Tensor
+    ) -> tuple[ArrangedOutput, OutputLayout]:
+        """Move the channels of a sequence or a feature map last, and mark its padding if exactly one mask fits it."""
+        pooling, logged = self.options.pooling_of(layer), self.mask_log.masks
+        rules = self._mask_rules(layout) if values.ndim == 3 else []
+        channel_axis = values.ndim - 1
+        if layout.step_axis is not None and values.ndim == 3:
+            channel_axis = 3 - layout.step_axis
+        elif rules or (pooling != "flatten" and not callable(pooling)):
+            channel_axis = self._channels.axis(layer.name, layer.module, tuple(values.shape))
+        if callable(pooling) and channel_axis != values.ndim - 1:  # the function gets the layer's own axes
+            return ArrangedOutput(values), layout
+
+        channels_last = values.movedim(channel_axis, -1)
+        masked = self._with_mask(channels_last, rules)
+        if masked is not None:
+            return masked, layout
+        if (rules or layout.may_hold_padding) and not all(mask.all() for mask in logged.values()):
+            layout = replace(layout, doubts=layout.doubts or (UNMASKED,))
+        values = values if pooling == "flatten" else channels_last
+        return ArrangedOutput(values, is_subsampled=self._channels.shortens_steps), layout
+
+    def _mask_rules(self, layout: OutputLayout) -> list[MaskRule]:
+        """The rule for the layer's own mask or, if it was not checked, one for each mask of the batch."""
+        if layout.is_checked:
+            return [layout.mask] if layout.mask and layout.mask.source in self.mask_log.masks else []
+        return [MaskRule(source) for source in self.mask_log.masks if source.module is None]
+
+    def _with_mask(self, values: Tensor, rules: list[MaskRule]) -> ArrangedOutput | None:
+        """A sequence with its valid steps, or None unless exactly one of the rules gives a mask of its shape."""
+        logged, orders = self.mask_log.masks, self.permutations.orders
+        masks = {rule: rule.apply(logged[rule.source], orders, values.shape[1]) for rule in rules}
+        fitting = [rule for rule, mask in masks.items() if mask.shape == values.shape[:2]]
+        if len(fitting) != 1:
+            return None
+        (rule,) = fitting
+        if self.batch.label_map is not None and "labels" in self.batch.keywords and not rule.source.belongs_to_decoder:
+            raise ValueError("The labels are the decoder's, and this layer runs over the encoder's steps.")
+        is_trimmed, is_subsampled = rule.source.path == "input", bool(rule.windows)
+        return ArrangedOutput(values, masks[rule], (rule.before, rule.after), is_trimmed, is_subsampled)
+
+    def _mask_for_a_cell(self, layer: Layer, call: int) -> Tensor | None:
+        """The batch's only mask, if the layer's calls are read as its steps."""
+        masks = list(self.batch.masks.values())
+        is_stepping = self.options.pooling_of(layer) == "steps" and len(masks) == 1 and call < masks[0].shape[1]
+        # A layer that runs once is no cell, and its one row is no padding.
+        return masks[0] if is_stepping and (call > 0 or masks[0][:, 0].all()) else None
