@@ -9,6 +9,4 @@ from torchmanifold.analyses._table import (
     DEFAULT_ANALYSES,
     Glossary,
     built_in_measure,
-    main_measures,
-    measure_of,
 )

@@ -94,11 +94,3 @@ def _is_built_in(entry: Analysis, latest: Measurement) -> bool:
         return True
     has_failed = all(math.isnan(value) for key, value in latest.values.items() if key.startswith(prefix))
     return _has_built_in_keys(entry, latest.values) and (has_failed or not entry.details)
-
-
-def measure_of(key: str) -> Measure:
-    return Glossary().measure(key)
-
-
-def main_measures(keys: list[str]) -> dict[str, Measure]:
-    return {key: measure_of(key) for key in Glossary().main_keys(keys)}

@@ -9,9 +9,11 @@ import numpy as np
 from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator, ScalarFormatter
 
-from torchmanifold.results import Estimate, direction_of, distinct
+from torchmanifold.analyses import Glossary
+from torchmanifold.results import Coverage, Estimate, direction_of, distinct
 
 RED = "#d62728"
 GREY = "0.55"
@@ -24,12 +26,15 @@ class Sheet(Figure):
 
 
 class Tile(Figure):
-    """One small panel of the page."""
+    """The figure of one small panel of the page. It is handed its legend and its doubts, which the page lays out."""
 
     legend_entries: dict[str, Any] | None = None
+    doubts: Sequence[str] = ()
+    """The lines that go under its title."""
 
 
 def canvas(ax: Axes | None, width: float, height: float) -> tuple[Figure, Axes]:
+    """The user's axes and their figure, or else a new figure of this size in inches."""
     figure, (axes,) = panels(None if ax is None else [ax], width, height, 1)
     return figure, axes
 
@@ -47,6 +52,7 @@ def panels(given: Any, width: float, height: float, count: int, **options: Any) 
 
 
 def ink() -> Any:
+    """The colour of text in the current style."""
     return rcParams["text.color"]
 
 
@@ -56,12 +62,13 @@ def shades(count: int) -> list[Any]:
 
 
 def colors(count: int) -> list[Any]:
+    """Colours for `count` lines: the style's own if they are few, and else `shades`."""
     cycle = rcParams["axes.prop_cycle"].by_key().get("color", [])
     return cycle[:count] if count <= min(len(cycle), _MOST_COLORS) else shades(count)
 
 
 def spaced(items: Sequence[Any], most: int) -> list[Any]:
-    """At most so many, evenly from the first to the last."""
+    """At most `most` of the items, evenly spaced. The last is always among them."""
     places = np.linspace(len(items) - 1, 0, min(most, len(items))).round().astype(int)
     return [items[place] for place in sorted(places)]
 
@@ -77,7 +84,7 @@ def text(name: str, longest: int = 40) -> str:
 
 
 def shortened(names: list[str]) -> list[str]:
-    """Without the start that most of them share, such as "encoder.layers.", if they are long."""
+    """If the names are long, replace the start that most of them share, such as "encoder.layers.", with "…"."""
     starts = Counter(name[: index + 1] for name in names for index, letter in enumerate(name[:-1]) if letter in "./")
     shared = [start for start, count in starts.items() if count > max(1, len(names) / 2)]
     if not shared or max(map(len, names)) <= 12:
@@ -87,29 +94,45 @@ def shortened(names: list[str]) -> list[str]:
 
 
 def set_title(axes: Axes, title: str, doubts: Iterable[str] = ()) -> None:
-    """Reasons to doubt the values go under the title, where a crop of the figure keeps them."""
-    lines = textwrap.wrap("; ".join(distinct(doubts)), 56)
-    axes.set_title("\n".join([text(title, 60), *(text(line, 60) for line in lines)]))
+    """Set the title, and put the reasons to doubt the values under it, where a crop of the figure keeps them."""
+    lines = [text(line, 60) for line in textwrap.wrap("; ".join(distinct(doubts)), 56)]
+    if isinstance(axes.figure, Tile):
+        axes.figure.doubts, lines = lines, []
+    axes.set_title("\n".join([text(title, 60), *lines]))
 
 
-def title_measure(axes: Axes, key: str, shown: Iterable[Estimate], has_errors: bool = True) -> None:
-    shown = list(shown)
-    doubts = [f"† {mark}" for one in shown for mark in one.marks]
-    if has_errors:
-        errors = (one.error for one in shown if one.error.parts)
-        doubts += [f"errors: {one.covers}" for one in errors if one.lacks_classes or not one.has_examples]
-    set_title(axes, f"{key} ({direction_of(key)})" if direction_of(key) else key, doubts)
+def doubts_about(marks: Iterable[str], coverages: Iterable[Coverage] = ()) -> list[str]:
+    """The doubts for `set_title`: each mark, and what the error bars cover wherever they leave something out."""
+    return [f"† {mark}" for mark in marks] + [f"errors: {one}" for one in coverages if one.is_partial]
 
 
-def is_crowded(names: list[str]) -> bool:
+def title_measure(axes: Axes, key: str, glossary: Glossary, shown: Sequence[Estimate], has_errors: bool = True) -> None:
+    """Title a plot with its key, the way that is better, and the doubts about the estimates that it shows."""
+    coverages = [one.error.coverage for one in shown if has_errors and one.error.is_known]
+    title = f"{key} ({direction_of(key, glossary)})" if direction_of(key, glossary) else key
+    set_title(axes, title, doubts_about((mark for one in shown for mark in one.marks), coverages))
+
+
+def along_layers(ax: Axes | None, names: list[str], width: float, ylabel: str) -> tuple[Figure, Axes]:
+    """A `canvas` whose x axis names the layers, at the places 0, 1, …. It grows from `width` with their number."""
+    figure, axes = canvas(ax, width + 0.1 * len(names), 3.0 + label_height(names))
+    name_ticks(axes, "x", names)
+    axes.set(xlim=(-0.5, len(names) - 0.5), ylabel=ylabel)
+    return figure, axes
+
+
+def _is_crowded(names: list[str]) -> bool:
+    """Whether the names are too long to stand side by side under an axis."""
     return len(names) * (max(map(len, names)) + 1) > 44
 
 
 def label_height(names: list[str]) -> float:
-    return 0.05 * min(40, max(map(len, names))) if is_crowded(names) else 0
+    """The extra inches that these names need as tick labels."""
+    return 0.05 * min(40, max(map(len, names))) if _is_crowded(names) else 0
 
 
 def name_ticks(axes: Axes, axis: str, names: list[str], most: int = 40, longest: int = 40) -> None:
+    """Label the places 0, 1, … of the axis "x" or "y" with at most `most` of the names, cut to `longest` letters."""
     if isinstance(axes.figure, Tile):
         names = shortened(names)
         most, longest = min(most, 20 if axis == "y" else 12), min(longest, 26 if axis == "y" else 16)
@@ -117,13 +140,14 @@ def name_ticks(axes: Axes, axis: str, names: list[str], most: int = 40, longest:
     shown = [text(names[place], longest) for place in places]
     if axis == "y":
         axes.set_yticks(places, shown, fontsize="small")
-    elif is_crowded(shown):
+    elif _is_crowded(shown):
         axes.set_xticks(places, shown, fontsize="small", rotation=40, ha="right", rotation_mode="anchor")
     else:
         axes.set_xticks(places, shown, fontsize="small")
 
 
 def count_along_x(axes: Axes, unit: str) -> None:
+    """Give the x axis whole-numbered ticks and the label `unit`. Epoch −1, before training, is called "start"."""
     axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
     if unit == "epoch":
         axes.xaxis.set_major_formatter(lambda place, _: "start" if place == -1 else f"{place:g}" if place >= 0 else "")
@@ -131,6 +155,7 @@ def count_along_x(axes: Axes, unit: str) -> None:
 
 
 def log_x(axes: Axes) -> None:
+    """Make the x axis logarithmic, with plain numbers as its ticks."""
     axes.set_xscale("log")
     low, high = axes.get_xlim()
     axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 100 * low else (1,), numticks=12))
@@ -140,12 +165,12 @@ def log_x(axes: Axes) -> None:
 
 
 def color_bar(axes: Axes, image: Any, label: str = "") -> None:
-    # An inset moves with its axes, and takes no room from a user's other panels.
-    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), ticks=MaxNLocator(4))
-    bar.set_label(label)
+    """Add a colour bar as an inset, which moves with its axes and takes no room from a user's other panels."""
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), ticks=MaxNLocator(4), label=label)
 
 
 def legend(axes: Axes, entries: dict[str, Any]) -> None:
+    """Add a legend of the entries that have a name: beside a figure of our own, and inside a user's axes."""
     shown = {name: handle for name, handle in entries.items() if name and handle is not None}
     if not shown:
         return
@@ -160,10 +185,16 @@ def legend(axes: Axes, entries: dict[str, Any]) -> None:
         axes.legend(shown.values(), names)
 
 
+def dot(color: Any, **style: Any) -> Line2D:
+    """A dot that stands only in a legend."""
+    return Line2D([], [], ls="none", marker="o", color=color, **style)
+
+
 def some_lines(lines: dict[str, Any], axes: Axes) -> dict[str, Any]:
-    """Lines along a colour map need only a few names in the legend."""
+    """An even choice of the lines for a legend. Many lines follow a colour map, so a few names are enough."""
     return {name: lines[name] for name in spaced(list(lines), 6 if isinstance(axes.figure, Tile) else 12)}
 
 
 def finite(values: Any) -> np.ndarray:
+    """The values with NaN in place of infinities, so that plots leave a gap there."""
     return np.where(np.isfinite(values), values, np.nan)

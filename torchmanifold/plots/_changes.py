@@ -1,4 +1,4 @@
-"""Differences, and what drove them."""
+"""Plots of tested differences: those that `compare` finds, and changes in capacity split among their factors."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,26 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from torchmanifold._errors import check_choice
 from torchmanifold.plots import _canvas
-from torchmanifold.results import (
-    FACTORS,
-    Change,
-    Comparison,
-    Difference,
-    Records,
-    across_layers,
-    across_time,
-    distinct,
-    is_partial,
-    words_of,
-)
+from torchmanifold.results import FACTORS, Change, Comparison, Records, across_layers, across_time, distinct, words_of
 
 
 def split_changes(report: Records, across: str, split: str | None) -> list[Change]:
+    """The changes in GLUE capacity, `across` "layers" or "epochs", that can be split among its factors."""
     return [change for change in (across_layers if across == "layers" else across_time)(report, split) if change.parts]
 
 
@@ -58,17 +47,21 @@ def drivers(report: Records, across: str = "layers", *, split: str | None = None
     axes.axvline(0, color=_canvas.ink(), lw=0.8)
     axes.use_sticky_edges = False
 
-    names, title = [change.name for change in changes], f"What changed capacity across {across}"
-    periods = {change.name.removeprefix(f"{change.layer}, ") for change in changes}
-    if across == "epochs" and len(periods) == 1:
-        names, title = [change.layer for change in changes], f"What changed capacity, {periods.pop()}"
-    elif across == "layers" and isinstance(figure, _canvas.Tile):
-        names = [f"→ {change.layer}" for change in changes]
+    names, title = _row_names(changes, across, is_small=isinstance(figure, _canvas.Tile))
     _canvas.name_ticks(axes, "y", names, most=60, longest=70)
     axes.set(xlabel="change in log capacity", ylim=(len(changes) - 0.4, -0.6))
-    _canvas.set_title(axes, title, _doubts([change.test for change in changes]))
+    marks = [mark for change in changes for mark in change.test.marks]
+    _canvas.set_title(axes, title, _canvas.doubts_about(marks, [one.coverage for one in changes if one.coverage]))
     _canvas.legend(axes, entries)
     return figure
+
+
+def _row_names(changes: list[Change], across: str, is_small: bool) -> tuple[list[str], str]:
+    """The name of each row of `drivers`, and its title. A period that all the rows share moves to the title."""
+    if across == "epochs" and len({change.ends for change in changes}) == 1:
+        return [change.layer for change in changes], f"What changed capacity, {' → '.join(changes[0].ends)}"
+    names = [f"→ {change.ends[1]}" if across == "layers" and is_small else change.name for change in changes]
+    return names, f"What changed capacity across {across}"
 
 
 def differences(comparisons: Comparison | Sequence[Comparison], *, ax: Axes | None = None) -> Figure:
@@ -77,7 +70,7 @@ def differences(comparisons: Comparison | Sequence[Comparison], *, ax: Axes | No
     if not shown or not all(isinstance(one, Comparison) for one in shown):
         raise ValueError("Expected the result of `compare`, or a list of them.")
     names = distinct(layer for comparison in shown for layer in comparison)
-    figure, axes = _canvas.canvas(ax, 5.8 + 0.1 * len(names), 3.0 + _canvas.label_height(names))
+    figure, axes = _canvas.along_layers(ax, names, 5.8, f"difference in {_canvas.text(words_of(shown[0].key))}")
     entries: dict[str, Any] = {}
     signs: dict[str, Any] = {}
     # The first colour is the reference's, as in `layers`.
@@ -92,18 +85,12 @@ def differences(comparisons: Comparison | Sequence[Comparison], *, ax: Axes | No
         flagged = np.array([bool(one.flags) for one in tests])
         if real.any():
             axes.plot(x[real], y[real], "o", color=color, ms=5)
-            signs["significant"] = Line2D([], [], color=_canvas.ink(), ls="none", marker="o", ms=5)
+            signs["significant"] = _canvas.dot(_canvas.ink(), ms=5)
         if flagged.any():
             (signs["do not compare"],) = axes.plot(x[flagged], y[flagged], "x", color=_canvas.RED, ms=8)
     axes.axhline(0, color=_canvas.ink(), lw=0.8)
-    _canvas.name_ticks(axes, "x", names)
-    axes.set(ylabel=f"difference in {_canvas.text(words_of(shown[0].key))}", xlim=(-0.5, len(names) - 0.5))
-    doubts = _doubts([one for comparison in shown for one in comparison.values()])
+    marks = [mark for comparison in shown for one in comparison.values() for mark in one.marks]
+    doubts = _canvas.doubts_about(marks, [coverage for comparison in shown for coverage in comparison._coverages])
     _canvas.set_title(axes, f"{shown[0].key}, 95% interval", doubts)
     _canvas.legend(axes, entries | signs)
     return figure
-
-
-def _doubts(tests: list[Difference]) -> list[str]:
-    partial = [f"errors: {one.covers}" for one in tests if is_partial(one)]
-    return [*(f"† {mark}" for one in tests for mark in one.marks), *partial]

@@ -1,5 +1,6 @@
 """Plots of the matrices and curves that a report keeps for each layer's latest measurement."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,27 +9,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torchmanifold.analyses import ANALYSES
 from torchmanifold.plots import _canvas
 from torchmanifold.results import Measurement, Records, latest_of, marks_of, require
 
-ALIGNMENTS = {
-    "signed_center": "centre with centre",
-    "axis": "axis with axis",
-    "center_axis": "centre (row) with axis",
-}
+_ALIGNMENTS = {"signed_center": "centre with centre", "axis": "axis with axis", "center_axis": "centre (row) with axis"}
 
 
 def alignment(report: Records, layer: str, *, split: str | None = None, ax: Any = None) -> Figure:
     """GLUE's three alignment matrices of a layer, as last measured. `ax` is three axes."""
-    one = having(report, layer, "glue/classes", split)
+    one = latest_with(report, layer, "glue/classes", split)
     classes = [str(name) for name in one.details["glue/classes"]]
     figure, panels = _canvas.panels(ax, 11.5, 3.5 + _canvas.label_height(classes), 3)
-    for axes, name in zip(panels, ALIGNMENTS, strict=True):
+    for axes, name in zip(panels, _ALIGNMENTS, strict=True):
         alignment_matrix(axes, one, name)
     return figure
 
 
 def alignment_matrix(axes: Axes, one: Measurement, name: str) -> None:
+    """Draw one matrix of classes by classes. `name` is "signed_center", "axis" or "center_axis"."""
     classes = [str(label) for label in one.details["glue/classes"]]
     matrix = np.array(one.details[f"glue/{name}_alignment_matrix"], dtype=float)
     if name != "center_axis":
@@ -39,9 +38,9 @@ def alignment_matrix(axes: Axes, one: Measurement, name: str) -> None:
         matrix, cmap=colors, vmin=-reach if is_signed else 0, vmax=reach, aspect="auto", interpolation="nearest"
     )
     _canvas.color_bar(axes, image)
-    _canvas.name_ticks(axes, "x", classes, most=12, longest=14)
-    _canvas.name_ticks(axes, "y", classes, most=12, longest=14)
-    title_layer(axes, one, "glue", ALIGNMENTS[name])
+    for axis in "xy":
+        _canvas.name_ticks(axes, axis, classes, most=12, longest=14)
+    title_layer(axes, one, "glue", _ALIGNMENTS[name])
 
 
 def multiscale(report: Records, layer: str, *, split: str | None = None, ax: Any = None) -> Figure:
@@ -49,7 +48,7 @@ def multiscale(report: Records, layer: str, *, split: str | None = None, ax: Any
 
     `ax` is two axes, or one for the fits alone.
     """
-    one = having(report, layer, "local_fci/local_kept", split)
+    one = latest_with(report, layer, "local_fci/local_kept", split)
     size, dimension = (np.ravel(one.details[f"local_fci/local_{name}"]) for name in ("size", "dimension"))
     kept = np.ravel(one.details["local_fci/local_kept"]).astype(bool)
     count = 1 if isinstance(ax, Axes) else 2
@@ -105,7 +104,7 @@ def twist(report: Records, layer: str, *, split: str | None = None, ax: Any = No
 
     `ax` is two axes, or three where there are time steps.
     """
-    one = having(report, layer, "twist/axes", split)
+    one = latest_with(report, layer, "twist/axes", split)
     parts = twist_panels(one)
     figure, panels = _canvas.panels(ax, 4.4 * len(parts), 3.4, len(parts))
     for axes, draw in zip(panels, parts, strict=True):
@@ -114,15 +113,17 @@ def twist(report: Records, layer: str, *, split: str | None = None, ax: Any = No
 
 
 def twist_panels(one: Measurement) -> list[Any]:
+    """The functions that draw the panels of `twist`. Each takes an axes and the measurement."""
     has_steps = len(one.details.get("twist/steps", ())) > 1
     return [_twist_accuracy, _twist_angles, _twist_emergence] if has_steps else [_twist_accuracy, _twist_angles]
 
 
-def twist_names(one: Measurement) -> list[str]:
+def _twist_names(one: Measurement) -> list[str]:
+    """The name of each twist axis, such as "0·2" for the product of the factors 0 and 2."""
     return ["·".join(map(str, factors)) for factors in one.details["twist/axes"]]
 
 
-def having(report: Records, layer: str, key: str, split: str | None) -> Measurement:
+def latest_with(report: Records, layer: str, key: str, split: str | None) -> Measurement:
     """The layer's latest measurement, which must hold the detail `key`."""
     latest = latest_of(report, split)
     require("layer", layer, list(latest))
@@ -131,21 +132,34 @@ def having(report: Records, layer: str, key: str, split: str | None) -> Measurem
     return latest[layer]
 
 
-def doubts_of(measurements: Any, key: str) -> list[str]:
-    return [f"† {mark}" for one in measurements for mark in marks_of(one, key)]
+def layers_with(latest: dict[str, Measurement], detail: str) -> list[str]:
+    """The layers whose measurement holds more than one entry of the detail, which is enough to draw."""
+    return [layer for layer, one in latest.items() if len(one.details.get(detail, ())) > 1]
+
+
+def listed_curves(latest: dict[str, Measurement]) -> Iterator[tuple[str, str, str, tuple[str, str]]]:
+    """The curves in the table of analyses that can be drawn: their analysis, name, caption, and keys of x and y."""
+    for name, analysis in ANALYSES.items():
+        for curve in analysis.curves:
+            if layers_with(latest, f"{name}/{curve.y}"):
+                yield name, f"{name}/{curve.name}", curve.sentence, (f"{name}/{curve.x}", f"{name}/{curve.y}")
+
+
+def doubts_of(measurements: Iterable[Measurement], key: str) -> list[str]:
+    """The marks that these measurements have for `key`, as doubts for a title."""
+    return _canvas.doubts_about(mark for one in measurements for mark in marks_of(one, key))
 
 
 def title_layer(axes: Axes, one: Measurement, analysis: str, subject: str) -> None:
+    """Title a plot of one layer with its name, the `subject`, and the doubts about that analysis of it."""
     inseparable = ["inseparable: this geometry is arbitrary"] if one.misleads(analysis) else []
     name = one.layer if len(one.layer) <= 24 else f"…{one.layer[-23:]}"
     _canvas.set_title(axes, f"{name}: {subject}", [*inseparable, *doubts_of([one], analysis)])
 
 
 def _twist_accuracy(axes: Axes, one: Measurement) -> None:
-    names, significant = twist_names(one), one.details["twist/significant"]
-    axes.bar(
-        range(len(names)), one.details["twist/accuracy"], color=["C0" if is_so else "0.75" for is_so in significant]
-    )
+    names, colors = _twist_names(one), ["C0" if is_so else "0.75" for is_so in one.details["twist/significant"]]
+    axes.bar(range(len(names)), one.details["twist/accuracy"], color=colors)
     axes.plot(one.details["twist/threshold"], "_", color=_canvas.ink(), ms=14)
     axes.set(ylim=(0, 1.02), ylabel="held-out accuracy", xlabel="factors multiplied")
     _canvas.name_ticks(axes, "x", names, most=16)
@@ -156,12 +170,12 @@ def _twist_angles(axes: Axes, one: Measurement) -> None:
     image = axes.imshow(one.details["twist/angles"], cmap="RdBu", vmin=0, vmax=180, aspect="auto")
     _canvas.color_bar(axes, image, "degrees")
     for axis in "xy":
-        _canvas.name_ticks(axes, axis, twist_names(one), most=16)
+        _canvas.name_ticks(axes, axis, _twist_names(one), most=16)
     title_layer(axes, one, "twist", "angles between axes")
 
 
 def _twist_emergence(axes: Axes, one: Measurement) -> None:
-    names, over_time = twist_names(one), one.details["twist/accuracy_over_time"]
+    names, over_time = _twist_names(one), one.details["twist/accuracy_over_time"]
     rows = range(len(names))
     image = axes.pcolormesh(one.details["twist/steps"], rows, np.transpose(over_time), vmin=0.5, vmax=1)
     axes.plot(one.details["twist/emergence"], rows, "o", color=_canvas.RED, markeredgecolor="white")
@@ -177,16 +191,14 @@ def _twist_emergence(axes: Axes, one: Measurement) -> None:
     title_layer(axes, one, "twist", "emergence, 95% interval" if "twist/emergence_low" in one.details else "emergence")
 
 
-def _curves(
-    report: Records, x_key: str, y_key: str, split: str | None, ax: Axes | None
-) -> tuple[Figure, Axes, dict[str, Any]]:
+def _curves(report: Records, x_key: str, y_key: str, split: str | None, ax: Any) -> tuple[Figure, Axes, dict[str, Any]]:
+    """Draw one detail against another on a logarithmic x axis. Also return each layer's line."""
     latest = latest_of(report, split)
     require("detail", y_key, [key for one in latest.values() for key in one.details])
     found = {layer: one.details for layer, one in latest.items() if y_key in one.details}
     figure, axes = _canvas.canvas(ax, 7.5, 3.6)
-    lines = {
-        layer: axes.plot(details[x_key], details[y_key], color=color)[0]
-        for (layer, details), color in zip(found.items(), _canvas.colors(len(found)), strict=True)
-    }
+    lines = {}
+    for (layer, details), color in zip(found.items(), _canvas.colors(len(found)), strict=True):
+        (lines[layer],) = axes.plot(details[x_key], details[y_key], color=color)
     _canvas.log_x(axes)
     return figure, axes, lines

@@ -1,173 +1,168 @@
-"""The page's few figures, each of small panels."""
+"""Which pictures the page shows for a report, or for a comparison of several, and which panels each one holds."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from torchmanifold.analyses import ANALYSES, measure_of
-from torchmanifold.plots import _canvas, _changes, _details, _guide, _manifolds, _measures
+from torchmanifold import results
+from torchmanifold.plots import _canvas, _captions, _changes, _details, _manifolds, _measures
 from torchmanifold.plots._rendering import Panel, Picture, printing
-from torchmanifold.results import (
-    YARDSTICK,
-    Records,
-    Runs,
-    against_the_first,
-    analysis_of,
-    as_runs,
-    by_time,
-    compared_keys,
-    distinct,
-    latest_of,
-    main_keys,
-)
+from torchmanifold.results import Groups, Records, Runs, by_analysis
 
 OVERVIEW = "overview"
-_MOST_OVERVIEW_PANELS = 4
+"""The section, and the name, of the picture on the page's first screen."""
+_MOST_OVERVIEW_PANELS, _MOST_METRICS = 4, 9
 _MOST_LINES = 6
+"""More curves than this cannot be told apart. The panels by layer, the heat map and the tables have every layer."""
 
-
-_Figure = tuple[str, str, str, list[Panel]]
-"""A section of the page, a name, a sentence and the panels."""
+_Plan = tuple[str, str, str, list[Panel]]
+"""A picture before it is drawn: its section of the page, its name, its caption and its panels, of which there may be
+none."""
 
 
 def pictures(reports: Mapping[str, Runs], split: str | None, only_overview: bool = False) -> list[Picture]:
-    """Of one report, or of several side by side. The first is the overview, if there is anything to draw."""
-    groups = {name: as_runs(runs) for name, runs in reports.items()}
-    runs = [run for group in groups.values() for run in group]
-    figures = _of_one(runs[0], split or runs[0].splits[0]) if len(runs) == 1 else _of_several(groups)
+    """Draw the page's pictures for one split of one report, or for several reports side by side.
+
+    The first is the overview, if there is anything to draw.
+    """
+    groups = {name: results.as_runs(runs) for name, runs in reports.items()}
+    run, *others = results.runs_of(groups)
+    plans = _plan_comparison(groups) if others else _OneRun(run, split or run.splits[0]).plans()
     with printing() as printer:
         return [
             Picture(section, name, sentence, printer.panels(panels))
-            for section, name, sentence, panels in figures
+            for section, name, sentence, panels in plans
             if panels and (section == OVERVIEW or not only_overview)
         ]
 
 
 def _panel(name: str, plot: Callable[..., Any], *arguments: Any, rows: int = 0, **options: Any) -> Panel:
+    """A panel that calls a public plot with these arguments when it is drawn."""
     return Panel(name, lambda axes: plot(*arguments, ax=axes, **options), rows)
 
 
-def _of_one(report: Records, split: str) -> Iterator[_Figure]:
-    keys, latest = main_keys(report, split), latest_of(report, split)
-    is_timed, is_layered = len(by_time(report, split)) > 1, len(latest) > 1
-    # The validation split is drawn with the training split beside it.
-    is_main = split == report.splits[0]
-    splits = None if is_main and _measures.can_overlay({"": [report]}) else split
-    stepped = [key for key in keys if any(key in one.by_step for one in latest.values())]
+class _OneRun:
+    """Chooses the pictures for one split of one report. They depend on how many times and layers it holds."""
 
-    # More lines than this cannot be told apart. The panels by layer, the heat map and the tables have every layer.
-    is_deep = len(latest) > _MOST_LINES
-    separable = [layer for layer, one in latest.items() if not one.inseparable]
-    lines = _canvas.spaced(separable if len(separable) > 1 else list(latest), _MOST_LINES) if is_deep else None
-    guide = f"{_guide.ERRORS} {_guide.SOME_LAYERS}" if is_deep and is_timed else _guide.ERRORS
+    def __init__(self, report: Records, split: str) -> None:
+        self.report, self.split, self.glossary = report, split, results.glossary_of(report)
+        self.keys, self.latest = results.main_keys(report, split), results.latest_of(report, split)
+        self.is_timed, self.is_main = len(results.by_time(report, split)) > 1, split == report.splits[0]
+        self.is_thinned = self.is_timed and len(self.latest) > _MOST_LINES
+        self.caption = f"{_captions.ERRORS} {_captions.SOME_LAYERS}" if self.is_thinned else _captions.ERRORS
 
-    def by_layer(key: str) -> Panel:
-        return _panel(f"{key}/layers", _measures.layers, report, key, split=split)
+    def plans(self) -> Iterator[_Plan]:
+        names = _measures.metric_names([self.report]) if self.is_timed and self.is_main else []
+        metrics = [_panel(f"metrics/{name}", _measures.metric, self.report, name) for name in names]
+        overview = self._overview()
+        n_metrics = max(_MOST_OVERVIEW_PANELS - len(overview), 1)
+        if self.keys:
+            caption = f"{self.glossary.measure(self.keys[0]).sentence} {self.caption}"
+            yield OVERVIEW, OVERVIEW, caption, overview + metrics[:n_metrics]
+        yield "metrics", "metrics", _captions.METRICS, metrics[n_metrics:][:_MOST_METRICS]
+        yield "drivers", "drivers", _captions.DRIVERS, [*self._drivers("epochs"), *self._drivers("layers")]
 
-    def by_epoch(key: str) -> Panel:
-        return _panel(f"{key}/epochs", _measures.epochs, report, key, layers=lines, split=splits)
+        shown = {panel.name for panel in overview}
+        for analysis, keys in by_analysis(self.keys).items():
+            panels = self._trends(keys) + self._by_step(keys)
+            if self.is_thinned and self.keys[0] in keys:
+                panels.append(self._panel("heat_map", _measures.heat_map, self.keys[0], rows=len(self.latest)))
+            yield analysis, f"{analysis}/measures", self.caption, [one for one in panels if one.name not in shown]
+        yield from self._glue_details()
+        yield from self._other_details()
 
-    def by_step(key: str) -> Panel:
-        return _panel(f"{key}/steps", _measures.steps, report, key, split=split)
+    def _panel(self, name: str, plot: Callable[..., Any], *arguments: Any, **options: Any) -> Panel:
+        return _panel(name, plot, self.report, *arguments, **{"split": self.split, **options})
 
-    def by_either(keys: list[str]) -> list[Panel]:
-        if is_timed:
-            return [by_epoch(key) for key in keys]
-        return [by_layer(key) for key in keys] if is_layered else []  # one number is better read from the table
+    def _overview(self) -> list[Panel]:
+        """The leading measure by layer and by epoch, the first measure by time step, and the linear probe."""
+        panels = (self._by_layer(self.keys[:1]) if self.is_timed else []) + self._trends(self.keys[:1])
+        return panels + self._by_step(self.keys)[:1] + self._trends(results.yardstick_in(self.keys, self.glossary))
 
-    metrics = [_panel(f"metrics/{name}", _measures.metric, report, name) for name in _measures.metric_names([report])]
-    metrics = metrics if is_timed and is_main else []
-    overview = [by_layer(key) for key in keys[:1] if is_timed and is_layered] + by_either(keys[:1])
-    overview += [by_step(key) for key in stepped[:1]] + by_either([key for key in keys[1:] if key == YARDSTICK])
-    n_metrics = max(_MOST_OVERVIEW_PANELS - len(overview), 1)
-    if keys:
-        yield OVERVIEW, OVERVIEW, f"{measure_of(keys[0]).sentence} {guide}", overview + metrics[:n_metrics]
-    yield "metrics", "metrics", _guide.METRICS, metrics[n_metrics:][:9]
+    def _by_layer(self, keys: list[str]) -> list[Panel]:
+        """A report of one layer gets no such panel, since one number is better read from the table."""
+        return [self._panel(f"{key}/layers", _measures.layers, key) for key in keys if len(self.latest) > 1]
 
-    drivers = []
-    for across in ("epochs", "layers"):
-        n_changes = len(_changes.split_changes(report, across, split))
-        if n_changes:
-            drivers.append(_panel(f"drivers/{across}", _changes.drivers, report, across, split=split, rows=n_changes))
-    yield "drivers", "drivers", _guide.DRIVERS, drivers
+    def _by_step(self, keys: list[str]) -> list[Panel]:
+        stepped = [key for key in keys if any(key in one.by_step for one in self.latest.values())]
+        return [self._panel(f"{key}/steps", _measures.steps, key) for key in stepped]
 
-    shown = {panel.name for panel in overview}
-    for analysis in distinct(map(analysis_of, keys)):
-        own = [key for key in keys if analysis_of(key) == analysis]
-        panels = by_either(own) + [by_step(key) for key in own if key in stepped]
-        if is_timed and is_deep and keys[0] in own:
-            panels.append(_panel("heat_map", _measures.heat_map, report, keys[0], split=split, rows=len(latest)))
-        yield analysis, f"{analysis}/measures", guide, [one for one in panels if one.name not in shown]
-    yield from _of_details(report, split)
+    def _trends(self, keys: list[str]) -> list[Panel]:
+        """A panel for each key: against the epoch if the report has several times, and else against the layers."""
+        if not self.is_timed:
+            return self._by_layer(keys)
+        separable = [layer for layer, one in self.latest.items() if not one.inseparable]
+        some = _canvas.spaced(separable if len(separable) > 1 else list(self.latest), _MOST_LINES)
+        # Without a split, `epochs` draws the validation split with the training split beside it.
+        split = None if self.is_main and _measures.can_overlay({"": [self.report]}) else self.split
+        layers = some if self.is_thinned else None
+        return [self._panel(f"{key}/epochs", _measures.epochs, key, layers=layers, split=split) for key in keys]
 
+    def _drivers(self, across: str) -> list[Panel]:
+        count = len(_changes.split_changes(self.report, across, self.split))
+        return [self._panel(f"drivers/{across}", _changes.drivers, across, rows=count)] if count else []
 
-def _of_details(report: Records, split: str) -> Iterator[_Figure]:
-    latest = latest_of(report, split)
+    def _layers_with(self, detail: str, most: int = 1) -> list[str]:
+        """Up to `most` evenly spaced layers that hold the detail. Inseparable ones are used only if all are."""
+        found = _details.layers_with(self.latest, detail)
+        return _canvas.spaced([layer for layer in found if not self.latest[layer].misleads(detail)] or found, most)
 
-    def having(detail: str, most: int = 1) -> list[str]:
-        """The layers to draw, down to the last. Those whose geometry means nothing are a last resort."""
-        found = [layer for layer, one in latest.items() if len(one.details.get(detail, ())) > 1]
-        sound = [layer for layer in found if not latest[layer].misleads(detail)]
-        return _canvas.spaced(sound or found, most)
+    def _each_layer(self, plot: Callable[..., Any], detail: str, most: int) -> list[Panel]:
+        return [self._panel(f"{plot.__name__}/{layer}", plot, layer) for layer in self._layers_with(detail, most)]
 
-    def each_layer(plot: Callable[..., Any], detail: str, most: int) -> list[Panel]:
-        return [_panel(f"{plot.__name__}/{layer}", plot, report, layer, split=split) for layer in having(detail, most)]
+    def _glue_details(self) -> Iterator[_Plan]:
+        panels = self._each_layer(_manifolds.classes, "glue/picture_points", 2)
+        caption = f"{_captions.CLASSES} {_captions.ALIGNMENT}" if panels else _captions.ALIGNMENT
+        for layer in self._layers_with("glue/classes"):
+            draw = partial(_details.alignment_matrix, one=self.latest[layer], name="signed_center")
+            panels.append(Panel(f"alignment/{layer}", draw))
+        yield "glue", "glue/classes", caption, panels
+        keys = ("glue/capacity", "glue/dimension", "glue/radius")
+        held = [key for key in keys if self._layers_with(_manifolds.by_dichotomy(key))]
+        panels = [self._panel(f"{key}/dichotomies", _manifolds.dichotomies, key) for key in held]
+        yield "glue", "glue/dichotomies", _captions.DICHOTOMIES, panels
 
-    matrices = [
-        Panel(f"alignment/{layer}", partial(_details.alignment_matrix, one=latest[layer], name="signed_center"))
-        for layer in having("glue/classes")
-    ]
-    clouds = each_layer(_manifolds.classes, "glue/picture_points", 2)
-    yield "glue", "glue/classes", f"{_guide.CLASSES if clouds else ''} {_guide.ALIGNMENT}".strip(), clouds + matrices
-    keys = [key for key in ("glue/capacity", "glue/dimension", "glue/radius") if having(_manifolds.by_dichotomy(key))]
-    panels = [_panel(f"{key}/dichotomies", _manifolds.dichotomies, report, key, split=split) for key in keys]
-    yield "glue", "glue/dichotomies", _guide.DICHOTOMIES, panels
-    if having("hebbian/curve_error"):
-        curve = _panel("hebbian/curve", _details.hebbian, report, split=split)
-        yield "hebbian", "hebbian/curves", _guide.HEBBIAN, [curve]
-    yield "local_fci", "local_fci/fits", _guide.MULTISCALE, each_layer(_details.multiscale, "local_fci/local_kept", 2)
-    spaces = [
-        replace(panel, projection="3d")
-        for panel in each_layer(_manifolds.twist_space, "twist/picture_means", 3)
-        if any([0, 1] in one.details.get("twist/axes", ()) for one in latest.values())
-    ]
-    yield "twist", "twist/space", _guide.TWIST_SPACE, spaces
-    twists = [
-        Panel(f"twist/{layer}", partial(draw, one=latest[layer]))
-        for layer in having("twist/axes", 2)
-        for draw in _details.twist_panels(latest[layer])
-    ]
-    yield "twist", "twist/axes", _guide.TWIST, twists
-    for name, analysis in ANALYSES.items():
-        for one in analysis.curves:
-            x, y = f"{name}/{one.x}", f"{name}/{one.y}"
-            if having(y):
-                panel = _panel(f"{name}/{one.name}", _details.curves, report, x, y, split=split)
-                yield name, f"{name}/{one.name}_curves", one.sentence, [panel]
+    def _other_details(self) -> Iterator[_Plan]:
+        if self._layers_with("hebbian/curve_error"):
+            yield "hebbian", "hebbian/curves", _captions.HEBBIAN, [self._panel("hebbian/curve", _details.hebbian)]
+        fits = self._each_layer(_details.multiscale, "local_fci/local_kept", 2)
+        yield "local_fci", "local_fci/fits", _captions.MULTISCALE, fits
+        if any([0, 1] in one.details.get("twist/axes", ()) for one in self.latest.values()):
+            spaces = self._each_layer(_manifolds.twist_space, "twist/picture_means", 3)
+            yield "twist", "twist/space", _captions.TWIST_SPACE, [replace(panel, projection="3d") for panel in spaces]
+        twists = [
+            Panel(f"twist/{layer}", partial(draw, one=self.latest[layer]))
+            for layer in self._layers_with("twist/axes", 2)
+            for draw in _details.twist_panels(self.latest[layer])
+        ]
+        yield "twist", "twist/axes", _captions.TWIST, twists
+        for analysis, name, caption, keys in _details.listed_curves(self.latest):
+            yield analysis, f"{name}_curves", caption, [self._panel(name, _details.curves, *keys)]
 
 
-def _of_several(groups: dict[str, list[Records]]) -> Iterator[_Figure]:
-    runs = [run for group in groups.values() for run in group]
-    shared = compared_keys(groups)
-    keys = distinct([*shared, *(key for run in runs for key in main_keys(run, None))])
-
-    def by_layer(key: str) -> Panel:
+def _plan_comparison(groups: Groups) -> Iterator[_Plan]:
+    """The overview shows the first key that all runs have. Each other key gets a panel with the groups that have it."""
+    runs, shared = results.runs_of(groups), results.compared_keys(groups)
+    by_layer = {}
+    for key in results.distinct([*shared, *(key for run in runs for key in results.main_keys(run, None))]):
         having = {name: group for name, group in groups.items() if all(key in run.keys for run in group)}
-        return _panel(f"{key}/layers", _measures.layers, having, key)
-
-    overview = []
+        if having:
+            by_layer[key] = _panel(f"{key}/layers", _measures.layers, having, key)
     if shared:
-        overview.append(by_layer(shared[0]))
-        comparisons = against_the_first(groups, shared[0])
-        if comparisons:
-            overview.append(_panel(f"{shared[0]}/differences", _changes.differences, comparisons))
-        if _measures.can_overlay(groups):
-            overview.append(_panel(f"{shared[0]}/epochs", _measures.epochs, groups, shared[0]))
-            metrics = _measures.metric_names(runs)[:1]
-            overview += [_panel(f"metrics/{name}", _measures.metric, groups, name) for name in metrics]
-        yield OVERVIEW, OVERVIEW, f"{measure_of(shared[0]).sentence} {_guide.ERRORS}", overview
-    drawn = [key for key in keys if any(all(key in run.keys for run in group) for group in groups.values())]
-    for analysis in distinct(map(analysis_of, drawn)):
-        own = [key for key in drawn if analysis_of(key) == analysis and key not in shared[:1]]
-        yield analysis, f"{analysis}/measures", _guide.ERRORS, [by_layer(key) for key in own]
+        caption = f"{results.glossary_of(*runs).measure(shared[0]).sentence} {_captions.ERRORS}"
+        yield OVERVIEW, OVERVIEW, caption, [by_layer[shared[0]], *_differences_and_curves(groups, shared[0])]
+    for analysis, keys in by_analysis(list(by_layer)).items():
+        panels = [by_layer[key] for key in keys if key not in shared[:1]]
+        yield analysis, f"{analysis}/measures", _captions.ERRORS, panels
+
+
+def _differences_and_curves(groups: Groups, key: str) -> Iterator[Panel]:
+    """The tested differences in `key` and, if the groups fit on one axis of time, `key` and a metric over training."""
+    comparisons = results.against_the_first(groups, key)
+    if comparisons:
+        yield _panel(f"{key}/differences", _changes.differences, comparisons)
+    if _measures.can_overlay(groups):
+        yield _panel(f"{key}/epochs", _measures.epochs, groups, key)
+        for name in _measures.metric_names(results.runs_of(groups))[:1]:
+            yield _panel(f"metrics/{name}", _measures.metric, groups, name)

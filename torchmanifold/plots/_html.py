@@ -1,4 +1,4 @@
-"""The pieces that the page is made of. Every function escapes the text that it is given."""
+"""The pieces that the page is made of. Text is escaped; only `body` and `html` arguments go in as they are."""
 
 import base64
 from collections.abc import Iterable
@@ -38,6 +38,7 @@ STYLE = """
 
 
 def document(body: str) -> str:
+    """A whole page, whose security policy forbids scripts and the network."""
     return (
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -49,13 +50,15 @@ def document(body: str) -> str:
 
 
 def fragment(body: str) -> str:
+    """HTML to embed in a notebook."""
     # The two further classes keep a notebook from reading a name such as $x$ as mathematics.
     return f'<style>{STYLE}</style><div class="tm tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def figures(drawn: Iterable[Picture]) -> str:
+def figures(drawn: Iterable[Picture], section: str) -> str:
+    """The pictures of one section, each with its panels embedded and its caption below."""
     parts = []
-    for picture in drawn:
+    for picture in (picture for picture in drawn if picture.section == section):
         images = "".join(
             f'<img alt="{escape(name)}" src="data:image/png;base64,{base64.b64encode(png).decode()}">'
             for name, png in picture.panels
@@ -66,23 +69,28 @@ def figures(drawn: Iterable[Picture]) -> str:
 
 
 def heading(text: str) -> str:
+    """A small heading."""
     return f"<h2>{escape(text)}</h2>"
 
 
 def quiet(text: str) -> str:
+    """A paragraph in small grey type."""
     return f'<p class="quiet">{escape(text)}</p>'
 
 
 def bullets(texts: Iterable[str]) -> str:
+    """A list, or nothing if there are no texts. No line breaks between a value and its error."""
     items = "".join(f"<li>{escape(text).replace(' ± ', '&nbsp;±&nbsp;')}</li>" for text in texts)
     return f"<ul>{items}</ul>" if items else ""
 
 
 def verbatim(text: str) -> str:
+    """Text that keeps its lines and its spaces."""
     return f"<pre>{escape(text)}</pre>"
 
 
 def folded(title: str, html: str, is_open: bool = False) -> str:
+    """A section that opens when its title is clicked, or nothing if it is empty."""
     if not html:
         return ""
     return f"<details{' open' if is_open else ''}><summary>{escape(title)}</summary>{html}</details>"

@@ -1,4 +1,4 @@
-"""Pictures of the manifolds themselves, and of each way to split them."""
+"""Pictures of the manifolds themselves, and of each dichotomy: each way in which GLUE split the classes in two."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -8,10 +8,9 @@ import numpy as np
 from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from torchmanifold.plots import _canvas
-from torchmanifold.plots._details import doubts_of, having, title_layer
+from torchmanifold.plots._details import doubts_of, latest_with, title_layer
 from torchmanifold.results import Measurement, Records, latest_of, require, words_of
 
 _MOST_NAMED_DICHOTOMIES = 4
@@ -22,16 +21,13 @@ def classes(report: Records, layer: str, *, split: str | None = None, ax: Axes |
 
     A ring marks an anchor point, and its area is the point's share of its class's anchors.
     """
-    one = having(report, layer, "glue/picture_points", split)
-    points, class_of, weight = (
-        np.array(one.details[f"glue/picture_{name}"]) for name in ("points", "class", "anchor_weight")
-    )
-    shown, place = np.unique(class_of, return_inverse=True)
+    one = latest_with(report, layer, "glue/picture_points", split)
+    points, weight = np.array(one.details["glue/picture_points"]), np.array(one.details["glue/picture_anchor_weight"])
+    shown, place = np.unique(one.details["glue/picture_class"], return_inverse=True)
     palette = _palette(len(shown))
-    point_colors = [palette[index] for index in place]
     figure, axes = _canvas.canvas(ax, 5.6, 4.2)
     x, y = points.T
-    axes.scatter(x, y, s=11, c=point_colors, linewidths=0)
+    axes.scatter(x, y, s=11, c=[palette[index] for index in place], linewidths=0)
     # Nearly every point is an anchor in some draw. Those that carry more than an even share are marked.
     even_share = one.sizes.get("n_classes", 1) / one.sizes.get("n_points", len(points))
     anchors = np.flatnonzero(weight > even_share)
@@ -42,9 +38,8 @@ def classes(report: Records, layer: str, *, split: str | None = None, ax: Axes |
     title_layer(axes, one, "glue", "classes and anchors")
 
     names = one.details["glue/classes"]
-    entries = {str(names[index]): _dot(color) for index, color in zip(shown, palette, strict=True)}
-    ring = Line2D([], [], ls="none", marker="o", color=_canvas.ink(), mfc="none", mew=0.6)
-    _canvas.legend(axes, {**entries, "anchor point": ring})
+    entries = {str(names[index]): _canvas.dot(color, ms=4) for index, color in zip(shown, palette, strict=True)}
+    _canvas.legend(axes, {**entries, "anchor point": _canvas.dot(_canvas.ink(), mfc="none", mew=0.6)})
     return figure
 
 
@@ -76,8 +71,7 @@ def dichotomies(
 
     is_crossed = np.array([one.misleads(key) for one in found])
     sound, x = np.where(is_crossed[:, None], np.nan, values), np.arange(len(found))
-    layers = [one.layer for one in found]
-    figure, axes = _canvas.canvas(ax, 5.6 + 0.1 * len(layers), 3.0 + _canvas.label_height(layers))
+    figure, axes = _canvas.along_layers(ax, [one.layer for one in found], 5.6, words_of(key))
     axes.plot(x, sound, color="0.75", lw=0.8, marker="o", ms=2.5)
     named = order if len(order) <= _MOST_NAMED_DICHOTOMIES else [*order[: _MOST_NAMED_DICHOTOMIES - 1], order[-1]]
     entries: dict[str, Any] = {}
@@ -85,8 +79,6 @@ def dichotomies(
         (entries[names[index]],) = axes.plot(x, sound[:, index], color=color, marker="o", ms=3.5)
     if is_crossed.any():
         entries["inseparable"], *_ = axes.plot(x[is_crossed], values[is_crossed], "x", color=_canvas.RED, ms=5)
-    _canvas.name_ticks(axes, "x", layers)
-    axes.set(xlim=(-0.5, len(layers) - 0.5), ylabel=words_of(key))
     _canvas.set_title(axes, f"{key} of each dichotomy", doubts_of(found, key))
     _canvas.legend(axes, entries)
     return figure
@@ -105,7 +97,7 @@ def twist_space(
     A flat code keeps the conditions in a plane, and a twist lifts opposite corners out of it. Lines join conditions
     that differ in one factor. `ax` must have `projection="3d"`.
     """
-    one = having(report, layer, "twist/picture_means", split)
+    one = latest_with(report, layer, "twist/picture_means", split)
     known = [tuple(axis) for axis in one.details["twist/axes"]]
     wanted = [*((factor,) for factor in factors), tuple(sorted(factors))]
     if len(factors) != 2 or any(axis not in known for axis in wanted):
@@ -141,6 +133,7 @@ def twist_space(
 
 
 def _dichotomy_names(one: Measurement) -> list[str]:
+    """The name of each dichotomy, such as "cat vs rest". Its smaller side comes first."""
     labels = np.array([str(name) for name in one.details["glue/classes"]])
     names = []
     for signs in np.array(one.details["glue/dichotomies"]):
@@ -151,9 +144,6 @@ def _dichotomy_names(one: Measurement) -> list[str]:
 
 
 def _palette(count: int) -> list[Any]:
+    """Colours for things that have no order: the style's own if it has enough, and else matplotlib's usual ten."""
     cycle = rcParams["axes.prop_cycle"].by_key().get("color", [])
     return cycle[:count] if count <= len(cycle) else [colormaps["tab10"](index % 10) for index in range(count)]
-
-
-def _dot(color: Any) -> Line2D:
-    return Line2D([], [], ls="none", marker="o", ms=4, color=color)

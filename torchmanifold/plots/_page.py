@@ -1,149 +1,123 @@
-"""`report.html`: one file with no script and no network. Its first screen answers, and the rest is folded away."""
+"""`report.html`: one file with no script and no network. The findings come first, and the rest is folded away."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
+from torchmanifold import results
 from torchmanifold._locations import Location
-from torchmanifold.analyses import measure_of
+from torchmanifold.analyses import Glossary
 from torchmanifold.plots import _html
 from torchmanifold.plots._gallery import OVERVIEW, pictures
 from torchmanifold.plots._rendering import Picture
-from torchmanifold.results import (
-    Findings,
-    FootnotedTable,
-    Records,
-    Runs,
-    across_layers,
-    across_time,
-    against_the_first,
-    analysis_of,
-    as_runs,
-    at_epoch,
-    compared_keys,
-    distinct,
-    findings_of,
-    findings_of_comparisons,
-    headlines,
-    latest_of,
-    latest_table,
-    listed,
-    main_keys,
-    sample_facts,
-    table_of,
-    title_of,
-    words_of,
-)
+from torchmanifold.results import Findings, Groups, Records, Runs, by_analysis, distinct, main_keys, table_of
 
 _EMPTY = "<p>Nothing has been measured.</p>"
 
 
 def write_page(folder: Location, reports: Mapping[str, Runs], drawn: Mapping[str, list[Picture]] | None = None) -> None:
-    """The page of one report, or a comparison of several. `drawn` holds what `pictures` gave for some splits."""
-    groups = {name: as_runs(runs) for name, runs in reports.items()}
-    runs = [run for group in groups.values() for run in group]
-    body = _report(runs[0], drawn or {}) if len(runs) == 1 else _comparison(groups)
+    """Write `report.html` for one report, or for a comparison of several.
+
+    `drawn` holds what `pictures` already gave for some splits of the one report, so that they are not drawn again.
+    """
+    groups = {name: results.as_runs(runs) for name, runs in reports.items()}
+    run, *others = results.runs_of(groups)
+    body = _comparison(groups) if others else _report(run, drawn or {})
     settings = [_settings(name if len(groups) > 1 else "", group[0]) for name, group in groups.items()]
     (folder / "report.html").write(_html.document(body + _html.folded("Settings and versions", "".join(settings))))
 
 
 def notebook_view(report: Records) -> str:
-    """The page's first screen, and its tables."""
+    """The HTML that a notebook shows for a report: the page's first screen and its tables, without other pictures."""
     if not report.measurements:
         return _EMPTY
-    split = report.splits[0]
-    drawn = pictures({"": report}, split, only_overview=True)
-    return _html.fragment(_split(report, split, drawn))
+    overview = pictures({"": report}, None, only_overview=True)
+    return _html.fragment(_split(report, report.splits[0], overview))
 
 
 def _report(report: Records, drawn: Mapping[str, list[Picture]]) -> str:
+    """The page of one report. Every split but the first is folded away."""
     pages = {split: _split(report, split, drawn.get(split) or pictures({"": report}, split)) for split in report.splits}
     first, *others = list(pages.items()) or [("", _EMPTY)]
     return first[1] + "".join(_html.folded(f"Data: {split}", page) for split, page in others)
 
 
 def _split(report: Records, split: str, drawn: list[Picture]) -> str:
+    """The first screen for one split of a report, and then its folded sections."""
     facts = [f"data: {split}"] if len(report.splits) > 1 else []
+    drivers = _html.figures(drawn, "drivers") + _html.bullets(results.capacity_changes(report, split))
     parts = [
-        _html.quiet(" · ".join(facts + sample_facts(report, split))),
-        _first_screen(findings_of(report, split), drawn),
+        _html.quiet(" · ".join(facts + results.sample_facts(report, split))),
+        _first_screen(results.findings_of(report, split), drawn),
+        _html.folded("What drove capacity", drivers),
     ]
-    changes = [*across_time(report, split), *across_layers(report, split)]
-    sentences = _html.bullets(change.sentence() for change in changes if change.is_real and change.parts)
-    parts.append(_html.folded("What drove capacity", _figures(drawn, "drivers") + sentences))
-
-    keys = main_keys(report, split)
-    has_overview = any(picture.section == OVERVIEW for picture in drawn)
-    for analysis in distinct(map(analysis_of, keys)):
-        own = [key for key in keys if analysis_of(key) == analysis]
-        content = latest_table(report, own, split).html() + _meanings(own) + _figures(drawn, analysis)
-        parts.append(_html.folded(title_of(analysis), content, is_open=not has_overview))
-    parts.append(_html.folded("More of the run's own metrics", _figures(drawn, "metrics")))
+    glossary, has_overview = results.glossary_of(report), any(picture.section == OVERVIEW for picture in drawn)
+    for analysis, keys in by_analysis(main_keys(report, split)).items():
+        table = results.latest_table(report, keys, split).html()
+        content = table + _meanings(keys, glossary) + _html.figures(drawn, analysis)
+        parts.append(_html.folded(glossary.title(analysis), content, is_open=not has_overview))
+    parts.append(_html.folded("More of the run's own metrics", _html.figures(drawn, "metrics")))
     parts.append(_html.folded("Notes", _notes(report, split)))
     parts.append(_html.folded("Widths of the layers", _widths(report, split)))
     return "".join(parts)
 
 
-def _comparison(groups: dict[str, list[Records]]) -> str:
-    drawn, shared = pictures(groups, None), compared_keys(groups)
-    comparisons = {key: against_the_first(groups, key) for key in headlines(shared)}
-    leading = comparisons[shared[0]] if shared else []
-    findings = findings_of_comparisons(leading)
-    if len(groups) == 1:
-        findings.results.append("These are the means of several training seeds. Give a second folder to compare.")
-    elif len(leading) < len(groups) - 1:
-        findings.results.append(
-            f"Runs that share no layer name or no measure with {next(iter(groups))} are not tested."
-        )
-    parts = [_html.quiet(_describe(name, runs)) for name, runs in groups.items()]
-    parts.append(_first_screen(findings, drawn))
+def _comparison(groups: Groups) -> str:
+    """The page that compares each group with the first. It tests the first shared key of each analysis."""
+    drawn, runs = pictures(groups, None), results.runs_of(groups)
+    tested = results.headlines(results.compared_keys(groups))
+    leading = results.against_the_first(groups, tested[0]) if tested else []
+    parts = [_html.quiet(_describe(name, groups)) for name in groups]
+    parts.append(_first_screen(results.findings_of_groups(groups, leading), drawn))
     parts.append(_html.folded("The differences", "".join(table_of(one).html() for one in leading), is_open=True))
 
-    keys = distinct(key for runs in groups.values() for run in runs for key in main_keys(run, None))
-    for analysis in distinct(map(analysis_of, keys)):
-        own = [key for key in keys if analysis_of(key) == analysis]
-        tested = [one for key in own if key not in shared[:1] for one in comparisons.get(key, [])]
-        content = _figures(drawn, analysis) + _meanings(own) + "".join(table_of(one).html() for one in tested)
-        for name, runs in groups.items():
-            held = [key for key in own if all(key in run.keys for run in runs)]
-            if held:
-                content += _html.heading(name) + latest_table(runs, held, None).html()
-        parts.append(_html.folded(title_of(analysis), content))
-    notes = {name: "".join(distinct(_notes(run, None) for run in runs)) for name, runs in groups.items()}
+    glossary = results.glossary_of(*runs)
+    for analysis, keys in by_analysis([key for run in runs for key in main_keys(run, None)]).items():
+        content = _html.figures(drawn, analysis) + _meanings(keys, glossary) + _group_tables(groups, keys, tested[1:])
+        parts.append(_html.folded(glossary.title(analysis), content))
+    notes = {name: "".join(distinct(_notes(run, None) for run in group)) for name, group in groups.items()}
     parts.append(_html.folded("Notes", "".join(_html.heading(name) + notes[name] for name in notes if notes[name])))
     return "".join(parts)
 
 
-def _describe(name: str, runs: list[Records]) -> str:
-    seeds = [f"{len(runs)} training seeds"] if len(runs) > 1 else []
-    return f"{name}: {' · '.join(seeds + sample_facts(runs[0], None))}"
+def _group_tables(groups: Groups, keys: list[str], tested: list[str]) -> str:
+    """The differences in those of `keys` that are `tested`, and then each group's latest values."""
+    tables = [table_of(one).html() for key in keys if key in tested for one in results.against_the_first(groups, key)]
+    for name, runs in groups.items():
+        held = [key for key in keys if all(key in run.keys for run in runs)]
+        if held:
+            tables.append(_html.heading(name) + results.latest_table(runs, held, None).html())
+    return "".join(tables)
+
+
+def _describe(name: str, groups: Groups) -> str:
+    """One line on what the group `name` measured."""
+    seeds = [f"{len(groups[name])} training seeds"] if len(groups[name]) > 1 else []
+    return f"{name}: {' · '.join(seeds + results.sample_facts(groups[name][0], None))}"
 
 
 def _first_screen(findings: Findings, drawn: list[Picture]) -> str:
     text = _html.heading("What happened") + _html.bullets(findings.results) if findings.results else ""
     if findings.doubts:
         text += f'<div class="doubts">{_html.heading("What not to trust")}{_html.bullets(findings.doubts)}</div>'
-    return f'<div class="first"><div>{text}</div>{_figures(drawn, OVERVIEW)}</div>'
+    return f'<div class="first"><div>{text}</div>{_html.figures(drawn, OVERVIEW)}</div>'
 
 
-def _figures(drawn: Iterable[Picture], section: str) -> str:
-    return _html.figures(picture for picture in drawn if picture.section == section)
-
-
-def _meanings(keys: list[str]) -> str:
-    return "".join(_html.quiet(f"{words_of(key).capitalize()}: {measure_of(key).sentence}") for key in keys)
+def _meanings(keys: list[str], glossary: Glossary) -> str:
+    """A line on how to read each key."""
+    lines = (f"{results.words_of(key).capitalize()}: {glossary.measure(key).sentence}" for key in keys)
+    return "".join(map(_html.quiet, lines))
 
 
 def _notes(report: Records, split: str | None) -> str:
-    layers_of: dict[str, list[str]] = {}
-    for layer, repeats in at_epoch(report, None, split)[1].items():
-        for note in distinct(note for one in repeats for note in one.notes):
-            layers_of.setdefault(note, []).append(layer)
-    return _html.bullets(f"{listed(layers, most=30)}: {note}" for note, layers in layers_of.items())
+    """The notes of the latest measurements, each once, after the layers that it concerns."""
+    latest = results.at_epoch(report, None, split)[1]
+    layers_of = results.grouped((note, layer) for layer in latest for one in latest[layer] for note in one.notes)
+    return _html.bullets(f"{results.listed(layers, most=30)}: {note}" for note, layers in layers_of.items())
 
 
 def _widths(report: Records, split: str) -> str:
-    table = FootnotedTable([["layer", "features", "analysed, after projection"]])
-    for layer, one in latest_of(report, split).items():
+    table = results.FootnotedTable([["layer", "features", "analysed, after projection"]])
+    for layer, one in results.latest_of(report, split).items():
         table.rows.append([layer, *(f"{one.sizes.get(name, 0):,}" for name in ("n_features", "n_analyzed_features"))])
     return table.html()
 

@@ -1,4 +1,7 @@
-"""From plots to PNG files, with a layout that measures each axes once. matplotlib's own costs more than the drawing."""
+"""Drawing plots into PNG files.
+
+The layout is done here, by measuring each axes once, because matplotlib's own takes longer than the drawing.
+"""
 
 import gc
 import io
@@ -26,6 +29,8 @@ _STYLE = {
     "axes.titley": 1.0,  # spares the search for a free place
     "font.size": 9.5,
 }
+_LEGEND: dict[str, Any] = {"frameon": False, "fontsize": "small", "borderaxespad": 0}
+_LEGEND |= {"handlelength": 1.5, "handletextpad": 0.1, "columnspacing": 0.9, "labelspacing": 0.3}
 _TILE_SIZE = (4.0, 2.9)
 """In inches. At this size a panel is readable across a phone, and three fit a desktop."""
 _TILE_DPI, _SHEET_DPI = 140, 100
@@ -37,11 +42,15 @@ _MOSAIC_COLUMNS = 3
 
 @dataclass(frozen=True)
 class Picture:
+    """One or more panels that are already drawn, with their caption."""
+
     section: str
+    """The part of the page that it belongs to: an analysis's name, "overview", "drivers" or "metrics"."""
     name: str
     sentence: str
+    """The caption."""
     panels: tuple[tuple[str, bytes], ...]
-    """The name and the PNG of each. The page lets them flow to its width."""
+    """The name and the PNG of each panel. The page lets them flow to its width."""
 
     @cached_property
     def png(self) -> bytes:
@@ -59,10 +68,12 @@ class Picture:
 
 @dataclass(frozen=True)
 class Panel:
+    """One small plot of the page, before it is drawn."""
+
     name: str
     draw: Callable[[Axes], Any]
     rows: int = 0
-    """The panel grows to name so many."""
+    """The number of names on its y axis. The panel grows taller to fit them."""
     projection: str | None = None
 
 
@@ -73,7 +84,7 @@ class Printer:
         self._renderer = lru_cache(maxsize=4)(RendererAgg)
 
     def panels(self, panels: Iterable[Panel]) -> tuple[tuple[str, bytes], ...]:
-        """Each has its title, then its legend, then the axes. A legend that repeats the last one is left out."""
+        """Draw each panel, and return its name and its PNG. A legend that repeats the previous one is left out."""
         printed, last_legend = [], None
         for panel in panels:
             tile, top = _tile(panel)
@@ -85,12 +96,13 @@ class Printer:
         return tuple(printed)
 
     def sheet(self, figure: Figure) -> bytes:
-        """A figure of ours, which has one row of axes."""
+        """The PNG of a figure that a plot made for itself, which has one row of axes."""
         figure.set_layout_engine("none")
         figure.set_dpi(_SHEET_DPI)
         return self._png(figure, figure.get_figheight() - _PAD)
 
     def _png(self, figure: Figure, top: float) -> bytes:
+        """Fit the axes below the height `top`, in inches, and draw the figure."""
         size = (round(figure.bbox.width), round(figure.bbox.height))
         renderer = self._renderer(*size, figure.dpi)
         renderer.clear()
@@ -104,7 +116,10 @@ class Printer:
 
 @contextmanager
 def printing() -> Iterator[Printer]:
-    """In our own style: the user's may ask for LaTeX, and their names for letters that the font lacks."""
+    """A `Printer` that draws in our own style, since the user's may ask for LaTeX.
+
+    It does not warn about letters in the user's names that the font lacks.
+    """
     was_collecting = gc.isenabled()
     gc.disable()  # a figure is thousands of objects, and each collection walks through all of torch's as well
     try:
@@ -117,28 +132,31 @@ def printing() -> Iterator[Printer]:
 
 
 def _tile(panel: Panel) -> tuple[_canvas.Tile, float]:
-    """Also the height below its title, in inches."""
+    """Draw a panel with its title and its doubts. Also return the height that is left below those, in inches."""
     width, height = _TILE_SIZE[0], max(_TILE_SIZE[1], 1.3 + 0.15 * min(panel.rows, 20))
     tile = _canvas.Tile(figsize=(width, height), dpi=_TILE_DPI)
     axes = tile.add_axes((0.15, 0.2, 0.8, 0.6), projection=panel.projection)
     axes.locator_params(nbins=5)
     panel.draw(axes)
-    title, _, doubts = axes.get_title().partition("\n")
+    title = axes.get_title()
     axes.set_title("")
-    if axes.get_ylabel().replace(" ", "_") in title:
+    if axes.get_ylabel().replace(" ", "_") in title:  # the title already names the measure
         axes.set_ylabel("")
 
     top = height - _PAD
     tile.text(_PAD / width, top / height, title, va="top", size=9.5 if len(title) < 50 else 8.2)
     top -= 0.2
-    if doubts:
-        tile.text(_PAD / width, top / height, doubts, va="top", size="small", color=_canvas.RED)
-        top -= 0.15 * len(doubts.splitlines())
+    if tile.doubts:
+        tile.text(_PAD / width, top / height, "\n".join(tile.doubts), va="top", size="small", color=_canvas.RED)
+        top -= 0.15 * len(tile.doubts)
     return tile, top
 
 
 def _add_legend(tile: Figure, entries: dict[str, Any], top: float, is_shown: bool) -> float:
-    """Returns its height in inches. One that is not shown keeps its room, so that neighbours line up."""
+    """Put a legend below the height `top`, in as many columns as fit, and return its height in inches.
+
+    One that is not shown keeps its room, so that neighbouring panels line up.
+    """
     names = [f" {_canvas.text(name, 22 if len(entries) > 3 else 44)}" for name in _canvas.shortened(list(entries))]
     for columns in range(len(names), 0, -1):
         n_rows = math.ceil(len(names) / columns)
@@ -147,25 +165,13 @@ def _add_legend(tile: Figure, entries: dict[str, Any], top: float, is_shown: boo
         if sum(0.28 + 0.062 * width for width in widths) < _TILE_SIZE[0] - _PAD:
             break
     if is_shown:
-        tile.legend(
-            list(entries.values()),
-            names,
-            loc="upper left",
-            bbox_to_anchor=(0, top / tile.get_figheight()),
-            ncols=columns,
-            frameon=False,
-            fontsize="small",
-            handlelength=1.5,
-            handletextpad=0.1,
-            columnspacing=0.9,
-            labelspacing=0.3,
-            borderaxespad=0,
-        )
+        corner = (0, top / tile.get_figheight())
+        tile.legend(list(entries.values()), names, loc="upper left", bbox_to_anchor=corner, ncols=columns, **_LEGEND)
     return _LINE * n_rows + 0.04
 
 
 def _lay_out(figure: Figure, renderer: Any, top: float) -> None:
-    """Share the width among the axes, after what their labels need. Lengths are in pixels."""
+    """Share the figure's width among its axes, after what their labels need. `top` is in inches, the rest in pixels."""
     pad, row = _PAD * figure.dpi, figure.axes
     inner = [axes.bbox.frozen() for axes in row]
     outer = [

@@ -1,25 +1,11 @@
-"""`Report`."""
+"""`Report`, the public face of a run's measurements: looking values up, saving and loading."""
 
 import os
 from typing import TYPE_CHECKING, Any
 
+from torchmanifold import results
 from torchmanifold._locations import Location
-from torchmanifold.results import (
-    COLUMNS,
-    Measurement,
-    Records,
-    at_epoch,
-    by_time,
-    distinct,
-    estimate,
-    history_table,
-    read_json,
-    require,
-    rows_of,
-    step_grid_of,
-    to_csv,
-    to_json,
-)
+from torchmanifold.results import COLUMNS, Measurement, Records, estimate, require
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -31,10 +17,10 @@ class Report(Records):
     Where `split` is not given, it is the validation split if there is one, and else the first.
 
     Attributes:
-        measurements: in the order that they were made.
+        measurements: every `Measurement`, in the order that they were made.
         metrics: the run's own validation metrics, as dicts of `epoch`, `step` and `values`.
-        settings: the options that they were made with.
-        versions: of the libraries that made them.
+        settings: the options that the measurements were made with.
+        versions: the versions of the libraries that made them.
     """
 
     def value(self, key: str, layer: str, *, epoch: int | None = None, split: str | None = None) -> float:
@@ -53,18 +39,18 @@ class Report(Records):
         self, key: str, layer: str, *, epoch: int | None = None, split: str | None = None
     ) -> list[tuple[int, float]]:
         """`(time step, value)` within a trial, for a report that was made with `per_step=True`."""
-        layers = at_epoch(self, epoch, split)[1]
+        layers = results.at_epoch(self, epoch, split)[1]
         require("layer", layer, list(layers))
-        grid = step_grid_of([{layer: layers[layer]}], key)
+        grid = results.step_grid_of([{layer: layers[layer]}], key)
         return [(int(step), one.value) for step, one in zip(grid.places, grid.column(layer), strict=True)]
 
     def table(self, key: str = "glue/capacity", *, split: str | None = None) -> str:
         """A text table of one key, with a row for each layer and a column for each epoch."""
-        return history_table(self, key, split).text()
+        return results.history_table(self, key, split).text()
 
     def rows(self) -> list[dict[str, Any]]:
         """The tidy table of `results.csv`, with one row for each value."""
-        return rows_of(self)
+        return results.rows_of(self)
 
     def to_dataframe(self) -> "DataFrame":
         """`rows` as a pandas DataFrame."""
@@ -77,8 +63,8 @@ class Report(Records):
         """Write `results.json`, `results.csv` and, with `html`, `report.html`, to a path or an fsspec URL."""
         location = Location.of(folder)
         location.make_folder()
-        (location / "results.json").write(to_json(self))
-        (location / "results.csv").write(to_csv(self.rows(), COLUMNS))
+        (location / "results.json").write(results.to_json(self))
+        (location / "results.csv").write(results.to_csv(self.rows(), COLUMNS))
         if html:
             from torchmanifold.plots import write_page  # matplotlib is slow to import
 
@@ -93,7 +79,7 @@ class Report(Records):
         if not location.is_file():
             raise FileNotFoundError(f"There is no report at {location}. Give a folder that holds a results.json.")
         report = cls()
-        read_json(report, location.read(), str(location))
+        results.read_json(report, location.read(), str(location))
         return report
 
     def _repr_html_(self) -> str:
@@ -102,9 +88,10 @@ class Report(Records):
         return notebook_view(self)
 
     def _timeline(self, key: str, layer: str, split: str | None) -> list[tuple[int | None, list[Measurement]]]:
+        """The epoch and the repeats of every time that the layer was measured. Unknown names raise a KeyError."""
         require("key", key, self.keys)
-        times = by_time(self, split)
-        require("layer", layer, distinct(name for layers in times.values() for name in layers))
+        times = results.by_time(self, split)
+        require("layer", layer, results.distinct(name for layers in times.values() for name in layers))
         return [(epoch, layers[layer]) for (epoch, _), layers in times.items() if layer in layers]
 
     def _repeats(self, key: str, layer: str, epoch: int | None, split: str | None) -> list[Measurement]:

@@ -1,17 +1,19 @@
-"""`compare`."""
+"""`compare`, which picks the two sides that a user means and tests each layer, and the `Comparison` that it returns."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torchmanifold._errors import OptionError, check_number, warn
-from torchmanifold.results._keys import direction_of
-from torchmanifold.results._records import Layers, Records, at_epoch, by_time, distinct, main_keys, require, time_names
-from torchmanifold.results.statistics._changes import ALPHA
-from torchmanifold.results.statistics._differences import Difference, difference_of, unequal_settings
-from torchmanifold.results.statistics._estimates import Runs, as_runs
-from torchmanifold.results.text._cells import FootnotedTable, cell, listed, with_error
+from torchmanifold.analyses import Glossary
+from torchmanifold.results.records._lists import distinct, grouped
+from torchmanifold.results.records._lookup import Layers, at_epoch, by_time, require, time_names
+from torchmanifold.results.records._records import Records, Runs, as_runs, glossary_of
+from torchmanifold.results.statistics._differences import Difference, differences_by_layer
+from torchmanifold.results.statistics._uncertainty import Coverage
+from torchmanifold.results.text._cells import FootnotedTable, cell, listed
+from torchmanifold.results.text._phrases import direction_of, signed, verdict
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -22,13 +24,16 @@ class Comparison(Mapping[str, Difference]):
 
     Attributes:
         key: the measure.
-        names: of the two sides.
+        names: the names of the two sides.
         notes: what holds for the whole comparison.
     """
 
     def __init__(self, key: str, names: tuple[str, str], layers: dict[str, Difference], notes: list[str]) -> None:
         self.key, self.names, self.notes = key, names, notes
         self._layers = layers
+        # Tables, sentences and plots read these two, which `comparison_of` fills in.
+        self._glossary = Glossary()
+        self._coverages: list[Coverage] = []
 
     def __getitem__(self, layer: str) -> Difference:
         require("layer on both sides", layer, list(self._layers))
@@ -74,7 +79,8 @@ def compare(
 
     Args:
         a: a report, or a list with a report for each training seed.
-        b: likewise. Leave it out to compare two epochs or splits of `a`; by default its first and last measurement.
+        b: the second side, in the same form. Leave it out to compare two epochs or splits of `a`, by default its
+            first and its last measurement.
         key: the measure.
         epoch: one for both sides, or a pair. By default the latest.
         split: one for both sides, or a pair. By default the validation split.
@@ -89,8 +95,7 @@ def compare(
         raise OptionError("`against` compares the layers of one side, so give one report or list, epoch and split.")
     check_number("alpha", alpha, above=0, most=0.5)
     comparison = comparison_of(a, b, key, alpha, epoch=epoch, split=split, against=against)
-    for flag in distinct(flag for one in comparison.values() for flag in one.flags):
-        layers = [repr(layer) for layer, one in comparison.items() if flag in one.flags]
+    for flag, layers in grouped((flag, repr(layer)) for layer, one in comparison.items() for flag in one.flags).items():
         warn(f"The values of {listed(layers)} do not compare: {flag}.")
     return comparison
 
@@ -106,103 +111,60 @@ def comparison_of(
     against: str | None = None,
     names: tuple[str, str] | None = None,
 ) -> Comparison:
-    """`compare`, without its warnings."""
+    """Do the work of `compare`, without checking its options and without its warnings. `names` names the sides."""
     runs_a = as_runs(a, "a")
     runs_b = runs_a if b is None else as_runs(b, "b")
-    epochs, splits = _for_both("epoch", epoch), _for_both("split", split)
-    for run in (*runs_a, *runs_b):
+    runs, epochs, splits = [*runs_a, *runs_b], _for_both("epoch", epoch), _for_both("split", split)
+    for run in runs:
         require("key", key, run.keys)
-    is_matched = list(map(id, runs_a)) == list(map(id, runs_b))
+    is_matched, is_one_split = list(map(id, runs_a)) == list(map(id, runs_b)), splits[0] == splits[1]
 
-    times_b, side_b = _side(runs_b, epochs[1], splits[1])
+    second = _side(runs_b, epochs[1], splits[1])
     if against is not None:
-        side_a, side_b = _against_one_layer(side_b, against)
-        times_a, names = times_b, (against, "layer")
-    elif b is None and epochs[0] == epochs[1] and splits[0] == splits[1]:
-        times_a, side_a = _first_side(runs_a, splits[0], epoch)
+        first, second = _against_one_layer(second, against)
+        names = (against, "layer")
+    elif b is None and epochs[0] == epochs[1] and is_one_split:
+        first = _first_measurements(runs_a, splits[0], epoch)
     else:
-        times_a, side_a = _side(runs_a, epochs[0], splits[0])
+        first = _side(runs_a, epochs[0], splits[0])
 
-    everywhere = [*side_a, *side_b]
-    layers = [layer for layer in side_a[0] if all(layer in measured for measured in everywhere)]
-    if not layers:
+    tests, coverages = differences_by_layer(first.runs, second.runs, key, alpha, is_matched, runs)
+    if not tests:
         raise ValueError(
-            f"The reports have no layer in common: one has {listed(list(side_a[0]))}, and the other "
-            f"{listed(list(side_b[0]))}. Layers are matched by name."
+            f"The reports have no layer in common: one has {listed(list(first.runs[0]))}, and the other "
+            f"{listed(list(second.runs[0]))}. Layers are matched by name."
         )
-    differences = {
-        layer: difference_of(
-            [measured[layer] for measured in side_a],
-            [measured[layer] for measured in side_b],
-            key,
-            alpha / len(layers),
-            is_matched=is_matched,
-            flags=unequal_settings([*runs_a, *runs_b], key, layer),
-        )
-        for layer in layers
-    }
-
-    notes = []
-    left_out = distinct(layer for measured in everywhere for layer in measured if layer not in layers)
-    if left_out:
-        notes.append(f"Left out, because not every run has them: {listed(left_out)}.")
-    if not is_matched and len(runs_a) == len(runs_b) == 1:
-        notes.append("This compares two networks. Another training seed may differ as much: give several of each.")
-    is_about_time = is_matched and splits[0] == splits[1]
-    if not is_about_time and len(distinct(filter(None, times_a + times_b))) > 1:
-        notes.append(f"These were measured at different times: {listed(distinct(filter(None, times_a + times_b)))}.")
-    if names is None and is_matched and splits[0] != splits[1]:
-        names = (splits[0] or runs_a[0].splits[0], splits[1] or runs_b[0].splits[0])
-    elif names is None and is_matched:
-        names = (listed(distinct(times_a)) or "a", listed(distinct(times_b)) or "b")
-    return Comparison(key, names or ("a", "b"), differences, notes)
-
-
-def compared_keys(groups: Mapping[str, Sequence[Records]]) -> list[str]:
-    """The main measures that every run has."""
-    first, *others = (main_keys(run, None) for runs in groups.values() for run in runs)
-    return [key for key in first if all(key in keys for keys in others)]
-
-
-def against_the_first(groups: Mapping[str, Sequence[Records]], key: str) -> list[Comparison]:
-    """One comparison for each further name that shares a layer with the first. They share one chance of error."""
-    (reference, first), *others = groups.items()
-
-    def layers(runs: Sequence[Records]) -> set[str]:
-        return set.intersection(*(set(at_epoch(run, None, None)[1]) for run in runs))
-
-    return [
-        comparison_of(first, runs, key, ALPHA / len(others), names=(reference, name))
-        for name, runs in others
-        if layers([*first, *runs])
-    ]
-
-
-def verdict(one: Difference) -> str:
-    if one.flags:
-        return "do not compare"
-    if one.significant:
-        return "higher" if one.difference > 0 else "lower"
-    if one.significant is None:
-        return "cannot tell" if math.isfinite(one.difference) else "no value"
-    return "within noise"
+    if names is None:
+        names = _names_within(runs_a[0], first, second, splits) if is_matched else ("a", "b")
+    comparison = Comparison(key, names, tests, _notes(first, second, list(tests), is_matched, is_one_split))
+    comparison._glossary, comparison._coverages = glossary_of(*runs), coverages
+    return comparison
 
 
 def table_of(comparison: Comparison) -> FootnotedTable:
+    """The table that a comparison prints as: each layer's difference, the verdict on it, and its two values."""
     table = FootnotedTable([[comparison.key, "difference", "", *comparison.names]])
     for layer, one in comparison.items():
         table.cover(f"{one.covers}; paired" if one.paired else one.covers, layer)
-        change = with_error(one.difference, one.uncertainty, signed=True) + table.symbols([*one.flags, *one.marks])
+        change = signed(one) + table.symbols([*one.flags, *one.marks])
         table.rows.append([layer, change, verdict(one), cell(one.a), cell(one.b)])
     order = f"difference = {' − '.join(reversed(comparison.names))}"
-    table.notes.append("; ".join(filter(None, [order, direction_of(comparison.key)])))
-    if not any(one.covers for one in comparison.values()):
+    table.notes.append("; ".join(filter(None, [order, direction_of(comparison.key, comparison._glossary)])))
+    if all(math.isnan(one.uncertainty) for one in comparison.values()):
         table.notes.append("No error is known for this measure. Repeats, or several training seeds, give one.")
     table.notes += comparison.notes
     return table
 
 
+class _Side(NamedTuple):
+    """One side of a comparison: for each of its runs, the name of a time and what was measured then."""
+
+    times: list[str]
+    runs: list[Layers]
+
+
 def _for_both(option: str, given: Any) -> tuple[Any, Any]:
+    """An option's value for each side. The user gives a pair, or one value for both."""
     if not isinstance(given, list | tuple):
         return given, given
     if len(given) != 2:
@@ -210,26 +172,50 @@ def _for_both(option: str, given: Any) -> tuple[Any, Any]:
     return given[0], given[1]
 
 
-def _side(runs: Sequence[Records], epoch: int | None, split: str | None) -> tuple[list[str], list[Layers]]:
+def _side(runs: Sequence[Records], epoch: int | None, split: str | None) -> _Side:
     found = [at_epoch(run, epoch, split) for run in runs]
-    return [name for name, _ in found], [layers for _, layers in found]
+    return _Side([name for name, _ in found], [layers for _, layers in found])
 
 
-def _against_one_layer(side: list[Layers], reference: str) -> tuple[list[Layers], list[Layers]]:
-    """Layers are matched by name, so on the first side the reference takes each name in turn."""
-    for measured in side:
-        require("layer", reference, list(measured))
-        if len(measured) == 1:
+def _against_one_layer(side: _Side, reference: str) -> tuple[_Side, _Side]:
+    """Split a side into the `reference` layer and the others. Layers match by name, so it takes each of their names."""
+    references, others = [], []
+    for layers in side.runs:
+        require("layer", reference, list(layers))
+        if len(layers) == 1:
             raise ValueError(f"The report has no layer but {reference!r} to compare with it.")
-    others = [{layer: repeats for layer, repeats in measured.items() if layer != reference} for measured in side]
-    return [dict.fromkeys(layers, measured[reference]) for layers, measured in zip(others, side, strict=True)], others
+        others.append({layer: repeats for layer, repeats in layers.items() if layer != reference})
+        references.append(dict.fromkeys(others[-1], layers[reference]))
+    return _Side(side.times, references), _Side(side.times, others)
 
 
-def _first_side(runs: Sequence[Records], split: str | None, epoch: Any) -> tuple[list[str], list[Layers]]:
-    timelines = [by_time(run, split) for run in runs]
-    if epoch is not None or any(len(times) < 2 for times in timelines):
+def _first_measurements(runs: Sequence[Records], split: str | None, epoch: Any) -> _Side:
+    """The first side where the user gave none: what each run measured first."""
+    lines = [by_time(run, split) for run in runs]
+    if epoch is not None or any(len(times) < 2 for times in lines):
         raise ValueError(
             "There is nothing to compare this measurement with. Give a second report, two epochs as in "
             "`epoch=(0, 5)`, or two splits as in `split=('train', 'val')`."
         )
-    return [time_names(list(times))[0] for times in timelines], [next(iter(times.values())) for times in timelines]
+    return _Side([time_names(list(times))[0] for times in lines], [next(iter(times.values())) for times in lines])
+
+
+def _names_within(run: Records, first: _Side, second: _Side, splits: tuple[Any, Any]) -> tuple[str, str]:
+    """Name two sides that hold the same runs: by their splits if those differ, and else by their times."""
+    if splits[0] != splits[1]:
+        return splits[0] or run.splits[0], splits[1] or run.splits[0]
+    return listed(distinct(first.times)) or "a", listed(distinct(second.times)) or "b"
+
+
+def _notes(first: _Side, second: _Side, compared: list[str], is_matched: bool, is_one_split: bool) -> list[str]:
+    """What a reader should know about the whole comparison."""
+    notes = []
+    left_out = distinct(layer for layers in first.runs + second.runs for layer in layers if layer not in compared)
+    if left_out:
+        notes.append(f"Left out, because not every run has them: {listed(left_out)}.")
+    if not is_matched and len(first.runs) == len(second.runs) == 1:
+        notes.append("This compares two networks. Another training seed may differ as much: give several of each.")
+    times = distinct(filter(None, first.times + second.times))
+    if len(times) > 1 and not (is_matched and is_one_split):  # otherwise the times are what is being compared
+        notes.append(f"These were measured at different times: {listed(times)}.")
+    return notes

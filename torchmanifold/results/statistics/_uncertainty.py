@@ -1,7 +1,10 @@
-"""The one place that decides a value's error, and what that error covers.
+"""The one place that decides the error of a value or of a difference, and what that error covers.
 
-A sample's error has a part from its examples and a part from its random draws. Samples that hold a share f of the same
-data have f of the examples' variance in common. No spread over them shows that part, and no mean over them removes it.
+A measurement's variance has a part from its examples and a part from its random draws. Two samples that each hold a
+share f of the same data have f of the examples' variance in common. That common part does not show in the spread of
+their values, and does not shrink when they are averaged, so it is kept track of and added whole.
+
+A "spread" is here the variance among several values: those of repeats, or those of training seeds.
 """
 
 import math
@@ -12,36 +15,69 @@ from itertools import combinations, product
 from statistics import NormalDist
 from typing import TypeAlias
 
-from torchmanifold.analyses import Measurement, measure_of
-from torchmanifold.results._keys import error_keys
+from torchmanifold.analyses import Measurement, built_in_measure
+from torchmanifold.results.records._keys import SHUFFLED, analysis_of
 
 Repeats: TypeAlias = Sequence[Measurement]
 """Measurements of one layer at one time of one run, with different seeds."""
 
 _BEYOND_TWO_SIGMA = 2 * NormalDist().cdf(-2)
 _MOST_OVERLAP = 0.5
+"""If samples share more of their examples than this, their spread holds too little of the examples' variance to use."""
 SHARED_EXAMPLES = (
     "The repeats share most of their examples, because the data set is little larger than the sample. Their spread "
     "is then mostly that of the draws and projections, and is no sampling error. Use more data or a smaller "
     "`samples_per_class`, or read the values' own uncertainties."
 )
-"""Beyond this, too little of the examples' variance is left in a spread to scale it up."""
+"""The note for repeats that `share_most_examples`."""
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """The sources of noise that an error bar includes, besides the random draws. Its `str` is the phrase for users."""
+
+    examples: bool = False
+    """Whether it includes the choice of examples."""
+    training: bool = False
+    """Whether it includes the training seed."""
+    lacks_classes: bool = False
+    """Whether the sample's classes were chosen among more, and it leaves that choice out."""
+    shares_examples: bool = False
+    """Whether it leaves the examples out because it is the spread of repeats that share most of them."""
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether measuring the same network on fresh data would scatter more than the error bar says."""
+        return self.lacks_classes or not self.examples
+
+    def __str__(self) -> str:
+        if self.examples:
+            text = "training seeds, examples and draws" if self.training else "examples and draws"
+            return f"{text}, not the choice of classes" if self.lacks_classes else text
+        text = "training seeds and draws only" if self.training else "draws only"
+        return f"{text} (the repeats share their examples)" if self.shares_examples else text
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Of a value or of a difference. The default is an unknown one."""
+    """The error of a value or of a difference. One without `parts` is unknown."""
 
     parts: tuple[tuple[float, float], ...] = ()
-    """Variances that add up, each with its degrees of freedom: finite where it comes from a spread."""
+    """Variances that add up, each with its degrees of freedom. Those are finite if it was estimated from a spread."""
+    coverage: Coverage = Coverage()
     common: float = 0.0
     """The variance that any other sample of the same data has in common with this one."""
-    has_examples: bool = False
-    has_training: bool = False
-    lacks_classes: bool = False
-    is_overlapping: bool = False
-    """Whether it is the spread of repeats that share their examples."""
     is_paired: bool = False
+    """Whether it is the error of a difference between two measurements of the same examples and draws."""
+
+    @property
+    def is_known(self) -> bool:
+        return bool(self.parts)
+
+    @property
+    def covers(self) -> str:
+        """The coverage as a phrase for users. It is empty if the error is unknown."""
+        return str(self.coverage) if self.is_known else ""
 
     @property
     def variance(self) -> float:
@@ -53,89 +89,86 @@ class Uncertainty:
         return self.reach(_BEYOND_TWO_SIGMA) / 2
 
     def reach(self, chance: float) -> float:
-        """The distance that noise alone exceeds with this chance."""
-        if not self.parts:
+        """The distance that noise alone exceeds with this chance, either way. Spreads use Student's t."""
+        if not self.is_known:
             return math.nan
         known = sum(variance for variance, freedom in self.parts if freedom == math.inf)
         spreads = [(variance, freedom) for variance, freedom in self.parts if freedom < math.inf and variance > 0]
         squared = _quantile(chance, math.inf) ** 2 * known
         if spreads:
-            # Welch's degrees of freedom, among the spreads only: a known part must not vouch for a spread of two.
+            # Welch's degrees of freedom, among the spreads only: a large known part must not make the
+            # spread of two values look well estimated.
             total = sum(variance for variance, _ in spreads)
             freedom = 1 / sum((variance / total) ** 2 / freedom for variance, freedom in spreads)
             squared += _quantile(chance, freedom) ** 2 * total
         return math.sqrt(squared)
-
-    @property
-    def covers(self) -> str:
-        if not self.parts:
-            return ""
-        if self.has_examples:
-            text = "training seeds, examples and draws" if self.has_training else "examples and draws"
-        else:
-            text = "training seeds and draws only" if self.has_training else "draws only"
-        if self.is_overlapping:
-            text += " (the repeats share their examples)"
-        if self.lacks_classes and self.has_examples:
-            text += ", not the choice of classes"
-        return text
 
 
 UNKNOWN = Uncertainty()
 
 
 def mean_of(repeats: Repeats, key: str) -> float:
-    return _mean([one.values.get(key, math.nan) for one in repeats])
+    """The mean value over the repeats. It is NaN if there are none, or if one lacks the key."""
+    return _mean(_values(repeats, key))
 
 
-def of_value(repeats: Repeats, key: str) -> Uncertainty:
-    """Of the mean over repeats: from the analysis's own uncertainty, else their spread, else the draws' error."""
-    uncertainty_key, stderr_key = error_keys(key)
-    if len(repeats) < 2 and not (uncertainty_key or stderr_key):
+def error_of_repeats(repeats: Repeats, key: str) -> Uncertainty:
+    """The error of the mean over one run's repeats."""
+    suffix = SHUFFLED if key.endswith(SHUFFLED) else ""
+    measure = built_in_measure(key.removesuffix(suffix), repeats[0].values)
+    names = (measure.uncertainty, measure.stderr) if measure else (None, None)
+    if len(repeats) < 2 and not any(names):
         return UNKNOWN
-    values, totals, draws = (
-        [one.values.get(name, math.nan) for one in repeats] for name in (key, uncertainty_key, stderr_key)
+    total, draws = (
+        _mean_square(_values(repeats, f"{analysis_of(key)}/{name}{suffix}")) if name else math.nan for name in names
     )
-    return _of_mean(values, _mean_square(totals), _mean_square(draws), repeats)
+    return _error_of_mean(_values(repeats, key), total, draws, repeats)
 
 
-def of_runs(runs: Sequence[Repeats], key: str) -> Uncertainty:
-    """Of the mean over training seeds."""
-    own = [of_value(repeats, key) for repeats in runs]
+def error_of_runs(runs: Sequence[Repeats], key: str) -> Uncertainty:
+    """The error of the mean over training seeds: their spread, plus the error that all the runs have in common."""
+    own = [error_of_repeats(repeats, key) for repeats in runs]
     if len(runs) == 1:
         return own[0]
     values = [mean_of(repeats, key) for repeats in runs]
-    if not all(error.parts for error in own):
-        return _of_bare_runs([values], [runs])
-    apart = _mean([_apart(runs[i], runs[j], own[i], own[j]) for i, j in combinations(range(len(runs)), 2)]) / 2
+    if not all(error.is_known for error in own):
+        return _error_from_spread([values], [runs])
+    apart = _mean([_unshared_variance(first, second, key) for first, second in combinations(runs, 2)]) / 2
     common = _mean([error.variance for error in own]) - apart
     return _with_training(own, common, [(max(_spread(values), apart) / len(runs), len(runs) - 1)])
 
 
-def of_difference(a: Sequence[Repeats], b: Sequence[Repeats], key: str, is_matched: bool = False) -> Uncertainty:
-    """Of the difference between the means of two sets of runs. If `is_matched`, both are the same runs."""
+def error_of_difference(a: Sequence[Repeats], b: Sequence[Repeats], key: str, is_matched: bool = False) -> Uncertainty:
+    """The error of the difference between the means of two lists of runs.
+
+    If `is_matched`, both lists hold the same runs, for example at two epochs, and each is compared with itself.
+    """
     if len(a) == len(b) == 1:
-        return _between(a[0], b[0], key)
+        return _error_between(a[0], b[0], key)
     values = [[mean_of(repeats, key) for repeats in side] for side in (a, b)]
     if is_matched:
         changes = [after - before for before, after in zip(*values, strict=True)]
-        own = [_between(before, after, key) for before, after in zip(a, b, strict=True)]
-        if not all(error.parts for error in own):
-            return _of_bare_runs([changes], [a])
+        own = [_error_between(before, after, key) for before, after in zip(a, b, strict=True)]
+        if not all(error.is_known for error in own):
+            return _error_from_spread([changes], [a])
         # The runs may all have the same examples, so a run's own error is not divided among them.
         return _with_training(own, _mean([error.variance for error in own]), [(_spread(changes) / len(a), len(a) - 1)])
 
-    across = [_between(first, second, key) for first, second in product(a, b)]
-    if not all(error.parts for error in across):
-        return _of_bare_runs(values, [a, b])
+    across = [_error_between(first, second, key) for first, second in product(a, b)]
+    if not all(error.is_known for error in across):
+        return _error_from_spread(values, [a, b])
     # What differs between the runs of a side shows in their spread, and averages out. The rest does not.
-    apart = [_within(side, key) for side in (a, b)]
+    apart = [_noise_within(side, key) for side in (a, b)]
     common = _mean([error.variance for error in across]) - sum(apart)
     return _with_training(across, common, _spread_parts(values, apart))
 
 
-def _of_mean(values: list[float], total: float, draws: float, repeats: Repeats) -> Uncertainty:
-    """`total` and `draws` are the variances of one of the `values`, or NaN where its analysis gives none."""
+def _error_of_mean(values: list[float], total: float, draws: float, repeats: Repeats) -> Uncertainty:
+    """The error of the mean of `values`, one from each of the `repeats`.
+
+    `total` is the variance of one value as its analysis gives it, and `draws` is the part of that from the random
+    draws. Either may be NaN. The error comes from `total` if it can, else from the spread, and else from `draws`.
+    """
     if not math.isfinite(_mean(values)):
         return UNKNOWN
     n, spread, overlap = len(values), _spread(values), _overlap(repeats)
@@ -147,76 +180,83 @@ def _of_mean(values: list[float], total: float, draws: float, repeats: Repeats) 
         own = max(total - common, spread) / n
         freedom = n - 1 if has_chosen_classes and n > 1 else math.inf
         parts = ((common, math.inf), (own, freedom))
-        return Uncertainty(parts, common, has_examples=True, lacks_classes=has_chosen_classes and n == 1)
+        return Uncertainty(parts, Coverage(examples=True, lacks_classes=has_chosen_classes and n == 1), common)
     if spread > 0 and overlap is not None and overlap <= _MOST_OVERLAP:
         common = spread * overlap / (1 - overlap)
-        return Uncertainty(((spread / n + common, n - 1),), common, has_examples=True)
+        return Uncertainty(((spread / n + common, n - 1),), Coverage(examples=True), common)
     if spread > 0:
-        return Uncertainty(((spread / n, n - 1),), is_overlapping=overlap is not None)
+        return Uncertainty(((spread / n, n - 1),), Coverage(shares_examples=overlap is not None))
     return Uncertainty(((draws / n, math.inf),)) if math.isfinite(draws) else UNKNOWN
 
 
-def _between(a: Repeats, b: Repeats, key: str) -> Uncertainty:
-    """Of the difference between two runs."""
-    paired = _paired(a, b, key)
-    if paired.parts:
+def _error_between(a: Repeats, b: Repeats, key: str) -> Uncertainty:
+    """The error of the difference between two runs: paired if it can be, and else their errors added in quadrature."""
+    paired = _paired_error(a, b, key)
+    if paired.is_known:
         return paired
-    first, second = of_value(a, key), of_value(b, key)
-    if not (first.parts and second.parts):
+    first, second = error_of_repeats(a, key), error_of_repeats(b, key)
+    if not (first.is_known and second.is_known):
         return UNKNOWN
-    return _covering([first, second], first.parts + second.parts)
+    return Uncertainty(first.parts + second.parts, _least_coverage([first, second]))
 
 
-def _paired(a: Repeats, b: Repeats, key: str) -> Uncertainty:
-    if not _have_same_samples(a, b):
+def _paired_error(a: Repeats, b: Repeats, key: str) -> Uncertainty:
+    """The error of the difference between two runs with the same seeds and samples. It is unknown for any others."""
+    first_samples, second_samples = (sorted((one.seed, one.sample_id) for one in side) for side in (a, b))
+    if first_samples != second_samples or not all(one.sample_id for one in a):
         return UNKNOWN
     pairs = list(zip(sorted(a, key=lambda one: one.seed), sorted(b, key=lambda one: one.seed), strict=True))
-    total, paired = math.nan, measure_of(key).paired
-    if paired and all(key in one.effects for one in (*a, *b)):
-        total = _mean_square([paired(first.effects[key], second.effects[key]) for first, second in pairs])
+    total, measure = math.nan, built_in_measure(key, a[0].values)
+    if measure and measure.paired and all(key in one.effects for one in (*a, *b)):
+        total = _mean_square([measure.paired(first.effects[key], second.effects[key]) for first, second in pairs])
     changes = [mean_of([second], key) - mean_of([first], key) for first, second in pairs]
-    error = _of_mean(changes, total, math.nan, a)
-    if not error.has_examples and of_value(a, key).has_examples and of_value(b, key).has_examples:
+    error = _error_of_mean(changes, total, math.nan, a)
+    if not error.coverage.examples and all(error_of_repeats(side, key).coverage.examples for side in (a, b)):
         return UNKNOWN  # the sum in quadrature covers more
     return replace(error, is_paired=True)
 
 
-def _within(runs: Sequence[Repeats], key: str) -> float:
+def _noise_within(runs: Sequence[Repeats], key: str) -> float:
     """The variance that measuring adds to the spread of these runs."""
     variances = []
     for first, second in combinations(runs, 2):
-        paired = _paired(first, second, key)
-        unpaired = _apart(first, second, of_value(first, key), of_value(second, key))
-        variances.append(paired.variance if paired.parts else unpaired)
+        paired = _paired_error(first, second, key)
+        variances.append(paired.variance if paired.is_known else _unshared_variance(first, second, key))
     return _mean(variances) / 2 if variances else 0.0
 
 
-def _apart(a: Repeats, b: Repeats, first: Uncertainty, second: Uncertainty) -> float:
-    """The variance that two runs' errors surely do not have in common."""
+def _unshared_variance(a: Repeats, b: Repeats, key: str) -> float:
+    """The part of two runs' summed variances that is surely independent. Runs that share a seed may have none."""
     if {one.seed for one in a} & {one.seed for one in b}:
         return 0.0
+    first, second = error_of_repeats(a, key), error_of_repeats(b, key)
     return first.variance - first.common + second.variance - second.common
 
 
-def _of_bare_runs(values: list[list[float]], sides: list[Sequence[Repeats]]) -> Uncertainty:
-    """Of runs that have no error of their own: their spread covers the examples only if each had its own."""
+def _error_from_spread(values: list[list[float]], sides: list[Sequence[Repeats]]) -> Uncertainty:
+    """The error from the spread of runs that have no error of their own. Both arguments have a list for each side.
+
+    It covers the examples only if every run had a sample of its own, and the samples overlap by at most half.
+    """
     parts = _spread_parts(values, [0.0] * len(values))
     if not sum(variance for variance, _ in parts) > 0:
         return UNKNOWN
     samples = [[one for repeats in side for one in repeats] for side in sides]
-    overlaps = [_overlap(side) for side in samples]
-    overlap = max(1.0 if one is None else one for one in overlaps)
+    overlap = max(1.0 if one is None else one for one in map(_overlap, samples))
     if overlap > _MOST_OVERLAP or any(len({one.sample_id for one in side}) < max(len(side), 2) for side in samples):
-        return Uncertainty(tuple(parts), has_training=True)
+        return Uncertainty(tuple(parts), Coverage(training=True))
     widened = [
         (variance * (1 + len(side) * overlap / (1 - overlap)), freedom)
         for (variance, freedom), side in zip(parts, sides, strict=True)
     ]
-    return Uncertainty(tuple(widened), has_examples=True, has_training=True)
+    return Uncertainty(tuple(widened), Coverage(examples=True, training=True))
 
 
 def _spread_parts(values: list[list[float]], floors: list[float]) -> list[tuple[float, float]]:
-    """What each side's spread adds to the variance. A lone run is taken to vary as the other side's runs do."""
+    """The variance of each side's mean with its degrees of freedom, from its spread or its floor if that is larger.
+
+    A side with one run has no spread, and is taken to vary as the runs of the other side do.
+    """
     parts = []
     has_lone_run = any(len(side) == 1 for side in values)
     for side, floor in zip(values, floors, strict=True):
@@ -228,28 +268,23 @@ def _spread_parts(values: list[list[float]], floors: list[float]) -> list[tuple[
 
 
 def _with_training(errors: list[Uncertainty], common: float, spreads: list[tuple[float, float]]) -> Uncertainty:
+    """Add the `spreads` over training seeds to the variance that the runs' own `errors` have in `common`."""
     freedom = min(freedom for error in errors for _, freedom in error.parts)
-    covering = _covering(errors, ((max(common, 0), freedom), *spreads))
-    return replace(covering, has_training=True, is_paired=all(error.is_paired for error in errors))
+    coverage, is_paired = replace(_least_coverage(errors), training=True), all(error.is_paired for error in errors)
+    return Uncertainty(((max(common, 0), freedom), *spreads), coverage, is_paired=is_paired)
 
 
-def _covering(errors: list[Uncertainty], parts: tuple[tuple[float, float], ...]) -> Uncertainty:
-    """`parts`, which cover only what all of `errors` do."""
-    return Uncertainty(
-        parts,
-        has_examples=all(error.has_examples for error in errors),
-        lacks_classes=any(error.lacks_classes for error in errors),
-        is_overlapping=any(error.is_overlapping for error in errors),
+def _least_coverage(errors: list[Uncertainty]) -> Coverage:
+    """What a sum of these errors covers, which is only what each of them does."""
+    return Coverage(
+        examples=all(error.coverage.examples for error in errors),
+        lacks_classes=any(error.coverage.lacks_classes for error in errors),
+        shares_examples=any(error.coverage.shares_examples for error in errors),
     )
 
 
-def _have_same_samples(a: Repeats, b: Repeats) -> bool:
-    first, second = (sorted((one.seed, one.sample_id) for one in side) for side in (a, b))
-    return first == second and all(one.sample_id for one in a)
-
-
 def share_most_examples(repeats: Repeats) -> bool:
-    """Whether their spread leaves out most of the error from the examples."""
+    """Whether the repeats overlap so much that their spread leaves out most of the error from the examples."""
     return len(repeats) > 1 and (_overlap(repeats) or 0) > _MOST_OVERLAP
 
 
@@ -267,8 +302,13 @@ def _overlap(repeats: Repeats) -> float | None:
 
 
 def _class_share(one: Measurement) -> float:
+    """The share of the data's classes that are in the sample."""
     chosen = one.sizes.get("n_classes", 1)
     return chosen / max(one.sizes.get("n_available_classes", chosen), chosen)
+
+
+def _values(repeats: Repeats, key: str) -> list[float]:
+    return [one.values.get(key, math.nan) for one in repeats]
 
 
 def _mean(values: Sequence[float]) -> float:
@@ -280,7 +320,7 @@ def _mean_square(values: Sequence[float]) -> float:
 
 
 def _spread(values: Sequence[float]) -> float:
-    """Their variance; 0 for one value, and for values that differ only by rounding."""
+    """The unbiased variance of the values. It is 0 for one value, and for values that differ only by rounding."""
     if len(values) < 2 or math.isclose(min(values), max(values), rel_tol=1e-9):
         return 0.0
     mean = _mean(values)
@@ -289,6 +329,7 @@ def _spread(values: Sequence[float]) -> float:
 
 @lru_cache(maxsize=256)
 def _quantile(chance: float, freedom: float) -> float:
+    """The number of standard deviations that Student's t exceeds with this chance, in either direction."""
     if freedom == math.inf:
         return -NormalDist().inv_cdf(chance / 2)
     from scipy.special import stdtrit  # slow to import

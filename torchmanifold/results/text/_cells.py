@@ -1,11 +1,11 @@
-"""Tables of values, as text and as HTML, with the footnotes that their cells need."""
+"""Numbers as text, and tables of them for a terminal or for HTML, with the footnotes that their cells need."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from html import escape
 
-from torchmanifold.results._records import distinct
+from torchmanifold.results.records._lists import distinct
 from torchmanifold.results.statistics._estimates import Estimate
 
 INSEPARABLE = "* not linearly separable: do not compare this value"
@@ -13,18 +13,20 @@ _SYMBOLS = "†‡§¶"
 
 
 def cell(value: float, inseparable: bool = False) -> str:
+    """A value to three significant digits, or whole if it is an integer or large. A star says `inseparable`."""
     text = f"{value:.0f}" if value % 1 == 0 or 100 <= abs(value) < 1e6 else f"{value:#.3g}"
     return f"{text}*" if inseparable else text
 
 
 def error_text(error: float) -> str:
-    """Two significant digits; empty for an unknown error."""
+    """An error to two significant digits, or whole from 10 up. It is empty if the error is unknown."""
     if not math.isfinite(error):
         return ""
     return f"{error:.0f}" if error == 0 or error >= 9.95 else f"{error:#.2g}"
 
 
 def with_error(value: float, error: float, signed: bool = False) -> str:
+    """Such as "0.250 ± 0.014", or the value alone if its error is unknown. `signed` adds any plus sign."""
     text = cell(value)
     if 0 < error < 1 and abs(value) < error:  # digits far below the error's say nothing
         decimals = 1 - math.floor(math.log10(error))
@@ -35,6 +37,7 @@ def with_error(value: float, error: float, signed: bool = False) -> str:
 
 
 def listed(names: Sequence[str], most: int = 4) -> str:
+    """Such as "a, b and c". More than `most` names are shortened to "a, b, c and 5 more"."""
     if len(names) > most:
         return f"{', '.join(names[: most - 1])} and {len(names) - most + 1} more"
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
@@ -42,7 +45,11 @@ def listed(names: Sequence[str], most: int = 4) -> str:
 
 @dataclass
 class FootnotedTable:
-    """The first row is the header. Cells come from `show`, which notes what the footnotes must explain."""
+    """A table that collects its footnotes as its cells are made.
+
+    The first of `rows` is the header. Make cells with `show`, which remembers what their errors cover and which marks
+    they carry. The footnotes then explain those, after any `notes`.
+    """
 
     rows: list[list[str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -51,7 +58,7 @@ class FootnotedTable:
     _has_inseparable: bool = False
 
     def show(self, one: Estimate, subject: str = "", error: bool = True) -> str:
-        """`subject` names the column, for tables whose errors cover different things."""
+        """The text of a cell. A footnote names its `subject` if the table's errors cover different things."""
         if error:
             self.cover(one.error.covers, subject)
         self._has_inseparable |= one.inseparable
@@ -59,11 +66,12 @@ class FootnotedTable:
         return text + self.symbols(one.marks) + ("*" if one.inseparable else "")
 
     def cover(self, covers: str, subject: str = "") -> None:
+        """Have a footnote say what the error of `subject` covers."""
         if covers:
             self._covers[covers] = distinct([*self._covers.get(covers, []), subject])
 
-    def symbols(self, marks: Iterable[str]) -> str:
-        marks = list(marks)
+    def symbols(self, marks: Sequence[str]) -> str:
+        """The symbols, such as "†", that stand for these marks in a cell. Each mark gets a footnote."""
         self._marks = distinct([*self._marks, *marks])
         return "".join(_symbol(self._marks.index(mark)) for mark in marks)
 
@@ -86,6 +94,7 @@ class FootnotedTable:
 
 
 def text_table(rows: list[list[str]]) -> str:
+    """The rows as lines of text, in columns that are aligned to the left."""
     rows = [[_printable(text) for text in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(text.ljust(width) for text, width in zip(row, widths, strict=True)).rstrip() for row in rows]
@@ -93,7 +102,7 @@ def text_table(rows: list[list[str]]) -> str:
 
 
 def _printable(text: str) -> str:
-    # Control characters in a name would be commands to a terminal.
+    """Escape the control characters in a name, which would be commands to a terminal."""
     return text if text.isprintable() else repr(text)
 
 

@@ -1,89 +1,59 @@
 """What a report says, in sentences. None claims a difference that noise could have made."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
-from torchmanifold.analyses import measure_of
-from torchmanifold.results._compare import Comparison, comparison_of
-from torchmanifold.results._keys import SHUFFLED, name_of, title_of
-from torchmanifold.results._measurement import split_by_step
-from torchmanifold.results._records import Layers, Records, at_epoch, by_time, distinct, main_keys
-from torchmanifold.results.statistics._changes import ALPHA, Change, across_time, change_of, is_sound, sound_histories
-from torchmanifold.results.statistics._differences import Difference, is_partial, span
-from torchmanifold.results.statistics._estimates import estimate
+from torchmanifold.results.records._keys import SHUFFLED, yardstick_in
+from torchmanifold.results.records._lists import distinct, grouped
+from torchmanifold.results.records._lookup import BASELINE, at_epoch, by_time, main_keys
+from torchmanifold.results.records._records import Records, glossary_of
+from torchmanifold.results.statistics import _changes
+from torchmanifold.results.statistics._changes import ALPHA, FACTORS, Change, is_sound
+from torchmanifold.results.statistics._differences import differences_by_layer, relative_size, span
+from torchmanifold.results.statistics._estimates import Estimate, estimate
 from torchmanifold.results.statistics._uncertainty import mean_of
+from torchmanifold.results.text import _phrases
 from torchmanifold.results.text._cells import cell, listed, with_error
-from torchmanifold.results.text._phrases import (
-    describe_differences,
-    named_layer,
-    named_layers,
-    relative,
-    signed,
-    some_of,
-)
-
-YARDSTICK = "linear_probe/accuracy"
-"""High capacity is not high accuracy, so this is shown beside the leading measure wherever it was measured."""
+from torchmanifold.results.text._phrases import named_layer, named_layers, signed
 
 
 @dataclass
 class Findings:
-    results: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    """The sentences of a page's first screen."""
+
+    results: list[str]
+    """What happened."""
+    doubts: list[str]
+    """What not to trust."""
 
 
 def findings_of(report: Records, split: str) -> Findings:
-    """About the first main measure, in the order of the table of analyses."""
-    keys, (time, latest) = main_keys(report, split), at_epoch(report, None, split)
+    """What one split of a report shows about its leading measure, which is the first of its main keys."""
+    keys = main_keys(report, split)
     if not keys:
-        return Findings(["No analysis gave a value."], distinct(_notes(latest)))
-    key = keys[0]
-    changes = across_time(report, split, key)
-    results = [
-        *_over_time(changes, key, len(report.layers)),
-        *_past_the_peak(report, split, key),
-        *_across_layers(latest, key, time),
-    ]
-    results += [*_within_a_trial(latest, key), *_against_training_data(report, split, key)]
-    if YARDSTICK in keys and key != YARDSTICK:
-        results += _yardstick(latest)
-    results += _own_metrics(report, split)
-
-    doubts = [*_unsound(latest, key), *_marked(latest), *_near_the_floor(latest, key)]
-    for flag in distinct(flag for change in changes for flag in change.test.flags):
-        layers = [change.layer for change in changes if flag in change.test.flags]
-        doubts.append(f"The first and the last value of {named_layers(layers)} do not compare: {flag}.")
-    errors = [estimate([repeats], key).error for repeats in latest.values() if is_sound(repeats, key)]
-    covers = distinct(error.covers for error in errors if error.parts)
-    if errors and not covers:
-        doubts.append(f"{name_of(key)} has no error bar here. Measuring with repeats gives one.")
-    elif covers and (changes or any(error.lacks_classes or not error.has_examples for error in errors)):
-        seeds = " Another training seed may differ by more." if changes else ""
-        doubts.append(f"The error bars cover {'; or '.join(covers)}.{seeds}")
-    return Findings(results, doubts)
+        notes = (note for repeats in at_epoch(report, None, split)[1].values() for one in repeats for note in one.notes)
+        return Findings(["No analysis gave a value."], distinct(notes))
+    narrator = _Narrator(report, split, keys)
+    return Findings(narrator.results(), narrator.doubts())
 
 
-def findings_of_comparisons(comparisons: Sequence[Comparison]) -> Findings:
-    findings = Findings()
-    for comparison in comparisons:
-        name, (reference, other) = name_of(comparison.key), comparison.names
-        findings.results.append(" ".join(describe_differences(comparison, f"{name} in {other}", f"in {reference}")))
-        for flag in distinct(flag for one in comparison.values() for flag in one.flags):
-            layers = [layer for layer, one in comparison.items() if flag in one.flags]
-            findings.doubts.append(f"{reference} and {other} do not compare in {named_layers(layers)}: {flag}.")
-        for mark in distinct(mark for one in comparison.values() for mark in one.marks):
-            layers = [layer for layer, one in comparison.items() if mark in one.marks]
-            findings.doubts.append(f"{name} of {named_layers(layers)}: {mark}.")
-        partial = [one.covers for one in comparison.values() if is_partial(one)]
-        findings.doubts += [f"The error bars cover {covers}." for covers in partial]
-        findings.doubts += comparison.notes
-    findings.doubts = distinct(findings.doubts)
-    return findings
+def capacity_changes(report: Records, split: str) -> list[str]:
+    """A sentence for each real change in GLUE capacity, over time or between layers, with the share of each factor."""
+    sentences = []
+    for change in [*_changes.across_time(report, split), *_changes.across_layers(report, split)]:
+        if change.is_real and change.parts:
+            effects = [f"{name} ×{math.exp(part):.2f}" for name, part in zip(FACTORS, change.parts, strict=True)]
+            verb = "rose" if change.test.difference > 0 else "fell"
+            sentences.append(
+                f"{change.name}: capacity {verb} ×{math.exp(sum(change.parts)):.2f}, mostly through {_driver(change)}. "
+                f"Effects on capacity: {', '.join(effects)}."
+            )
+    return sentences
 
 
 def sample_facts(report: Records, split: str | None) -> list[str]:
-    """What was measured, in a few phrases."""
+    """What was last measured, in a few phrases: the data, the time, the sample's size and the number of repeats."""
     time, latest = at_epoch(report, None, split)
     sizes = next((one.sizes for repeats in latest.values() for one in repeats if "n_points" in one.sizes), {})
     data = report.settings.get("data")
@@ -91,186 +61,182 @@ def sample_facts(report: Records, split: str | None) -> list[str]:
     if sizes:
         facts.append(f"a sample of {sizes['n_points']:,} points")
     if "largest_class" in sizes:
-        available = sizes.get("n_available_classes", 0)
+        available, per_class = sizes.get("n_available_classes", 0), [sizes["smallest_class"], sizes["largest_class"]]
         among = f" (of {available:,})" if available > sizes["n_classes"] else ""
-        facts.append(
-            f"{sizes['n_classes']} classes{among} of {span([sizes['smallest_class'], sizes['largest_class']])}"
-        )
+        facts.append(f"{sizes['n_classes']} classes{among} of {span(per_class)}")
     n_repeats = max(map(len, latest.values()))
     if n_repeats > 1:
         facts.append(f"means of {n_repeats} repeats")
     return list(filter(None, facts))
 
 
-def _over_time(changes: list[Change], key: str, n_layers: int) -> list[str]:
-    sentences, name = [], name_of(key)
-    for verb, sign in {"rose": 1, "fell": -1}.items():
-        moved = [change for change in changes if change.is_real and sign * change.test.difference > 0]
-        if moved:
-            most = max(moved, key=lambda change: relative(change.test))
-            where = "" if len(moved) == 1 else f"{some_of([one.layer for one in moved], n_layers)}, most in "
-            period = most.name.removeprefix(f"{most.layer}, ").replace("→", "to")
-            figures = f"{cell(most.test.a)} to {cell(most.test.b)} from {period}, {signed(most.test)}"
-            sentences.append(f"{name} {verb} in {where}{named_layer(most.layer)} ({figures}).{_drivers(moved)}")
+class _Narrator:
+    """Writes the findings on the first of `keys`. Each topic has a method that yields its sentences, if any."""
 
-    steady = [one.layer for one in changes if not one.is_real and _is_settled(one.test)]
-    if len(steady) == n_layers:
-        sentences.append(f"{name} shows no clear change in any layer between the first and the last measurement.")
-    elif steady:
-        sentences.append(f"{name} shows no clear change in {named_layers(steady)}.")
-    unsure = [change for change in changes if not _is_settled(change.test) and not change.test.flags]
-    if unsure:
-        unsure.sort(key=lambda change: -relative(change.test))
-        readings = [f"{named_layer(one.layer)} ({cell(one.test.a)} first, {cell(one.test.b)} last)" for one in unsure]
-        sentences.append(
-            f"{name} has no error bar that covers the examples, so the report cannot tell change from noise in "
-            f"{listed(readings, most=3)}."
-        )
-    return sentences
+    def __init__(self, report: Records, split: str, keys: list[str]) -> None:
+        self.report, self.split, self.keys, self.key = report, split, keys, keys[0]
+        self.glossary = glossary_of(report)
+        self.name = _phrases.name_of(self.key, self.glossary)
+        self.time, self.latest = at_epoch(report, None, split)
+        self.epoch, self.step = list(by_time(report, split))[-1]
+        self.changes = _changes.across_time(report, split, self.key)
+        self.values, self.floors = self._sound(self.key), self._sound(self.key + SHUFFLED)
+
+    def results(self) -> list[str]:
+        over_time = [*self._rose_or_fell(), *self._did_not_move(), *self._past_the_peak()]
+        at_the_end = [*self._across_layers(), *self._within_a_trial(), *self._against_training_data()]
+        return [*over_time, *at_the_end, *self._yardstick(), *self._own_metrics()]
+
+    def doubts(self) -> list[str]:
+        return [*self._unsound(), *self._marked(), *self._near_the_floor(), *self._flagged(), *self._error_bars()]
+
+    def _sound(self, key: str) -> dict[str, Estimate]:
+        """The latest value of `key` in each layer where it is finite and means something."""
+        return {layer: estimate([repeats], key) for layer, repeats in self.latest.items() if is_sound(repeats, key)}
+
+    def _rose_or_fell(self) -> Iterator[str]:
+        for verb, sign in {"rose": 1, "fell": -1}.items():
+            moved = [change for change in self.changes if change.is_real and sign * change.test.difference > 0]
+            if moved:
+                most = max(moved, key=lambda change: relative_size(change.test))
+                where = _phrases.mostly_in([one.layer for one in moved], most.layer, len(self.report.layers))
+                figures = f"{cell(most.test.a)} to {cell(most.test.b)} from {' to '.join(most.ends)}"
+                yield f"{self.name} {verb} in {where} ({figures}, {signed(most.test)}).{_drivers(moved)}"
+
+    def _did_not_move(self) -> Iterator[str]:
+        steady = [one.layer for one in self.changes if one.is_decided and not one.is_real]
+        if len(steady) == len(self.report.layers):
+            yield f"{self.name} shows no clear change in any layer between the first and the last measurement."
+        elif steady:
+            yield f"{self.name} shows no clear change in {named_layers(steady)}."
+        unsure = [one for one in self.changes if not one.is_decided and not one.test.flags]
+        unsure.sort(key=lambda change: -relative_size(change.test))
+        values = [f"{named_layer(one.layer)} ({cell(one.test.a)} first, {cell(one.test.b)} last)" for one in unsure]
+        if values:
+            yield (
+                f"{self.name} has no error bar that covers the examples, so the report cannot tell change from noise "
+                f"in {listed(values, most=3)}."
+            )
+
+    def _past_the_peak(self) -> Iterator[str]:
+        """A first and a last value hide a rise that turned, as it does when a network overfits."""
+        better = self.glossary.measure(self.key).better
+        falls = _changes.since_the_best(self.report, self.split, self.key, better) if better else []
+        turned = [f"{named_layer(change.layer)} ({change.ends[0]})" for change in falls if change.is_real]
+        if turned:
+            yield f"It was better earlier than at the end in {listed(turned, most=3)}."
+
+    def _across_layers(self) -> Iterator[str]:
+        if not self.values:
+            return
+        low, high = (pick(self.values, key=lambda layer: self.values[layer].value) for pick in (min, max))
+        lowest, highest = _shown(self.values[low]), _shown(self.values[high])
+        n_pairs = math.comb(len(self.values), 2)
+        if not n_pairs:
+            claim = f"is {highest} in {named_layer(high)}"
+        elif _changes.change_of("", (low, high), self.latest[low], self.latest[high], self.key, n_pairs).is_real:
+            claim = f"is highest in {named_layer(high)} ({highest}) and lowest in {named_layer(low)} ({lowest})"
+        else:
+            claim = f"reads between {lowest} and {highest} across the layers"
+        time = "the start" if self.epoch == BASELINE else self.time
+        sentence = f"{self.name} at {time} {claim}." if time else f"{self.name} {claim}."
+        floors = [floor.value for layer, floor in self.floors.items() if layer in self.values]
+        if floors:
+            sentence += f" Shuffled labels give {' to '.join(distinct([cell(min(floors)), cell(max(floors))]))}."
+        yield sentence
+
+    def _within_a_trial(self) -> Iterator[str]:
+        changes = _changes.across_time_steps(self.latest, self.key)
+        real = [change for change in changes if change.is_real]
+        if real:
+            most = max(real, key=lambda change: relative_size(change.test))
+            verb = "rises" if most.test.difference > 0 else "falls"
+            where = f"{named_layer(most.layer)} from time step {' to '.join(most.ends)}"
+            figures = f"{cell(most.test.a)} to {cell(most.test.b)}, {signed(most.test)}"
+            through = f", mostly through {_driver(most)}" if most.parts else ""
+            yield f"Within a trial, it {verb} in {where} ({figures}){through}."
+        elif any(change.test.significant is False for change in changes):
+            yield "Within a trial, no two time steps clearly differ."
+
+    def _against_training_data(self) -> Iterator[str]:
+        if self.split != "train" and "train" in self.report.splits:
+            on_train = at_epoch(self.report, None, "train")[1]
+            tests, _ = differences_by_layer([self.latest], [on_train], self.key, ALPHA)
+            if tests:
+                yield _phrases.describe_differences(tests, f"{self.name} on train", f"on {self.split}")
+
+    def _yardstick(self) -> Iterator[str]:
+        """Give the linear probe's accuracy in the first and in the last layer."""
+        for key in yardstick_in(self.keys, self.glossary):
+            values = [f"{_shown(one)} in {named_layer(layer)}" for layer, one in self._sound(key).items()]
+            if values:
+                yield f"A linear readout's held-out accuracy is {listed(distinct([values[0], values[-1]]))}."
+
+    def _own_metrics(self) -> Iterator[str]:
+        values: dict[str, float] = {}
+        for entry in self.report.metrics:
+            if entry["epoch"] == self.epoch and entry["step"] in (self.step, None):
+                values |= entry["values"]
+        if values:
+            yield f"The run itself logged {listed([f'{name} = {cell(value)}' for name, value in values.items()])}."
+
+    def _unsound(self) -> Iterator[str]:
+        inseparable = [layer for layer, repeats in self.latest.items() if any(one.inseparable for one in repeats)]
+        if inseparable:
+            yield (
+                f"Not linearly separable: {named_layers(inseparable)}. Capacity and geometry mean nothing there, "
+                "however good they look, and no sentence on them uses these layers."
+            )
+        others = {layer: repeats for layer, repeats in self.latest.items() if layer not in inseparable}
+        floorless = [layer for layer in others if any(one.misleads(self.key + SHUFFLED) for one in others[layer])]
+        if floorless:
+            yield f"No shuffled floor in {named_layers(floorless)}: shuffled labels are not linearly separable there."
+        missing = [layer for layer, repeats in self.latest.items() if math.isnan(mean_of(repeats, self.key))]
+        if missing:
+            yield f"{self.name} has no value in {named_layers(missing)}. The notes say why."
+
+    def _marked(self) -> Iterator[str]:
+        found = [(layer, *item) for layer in self.latest for one in self.latest[layer] for item in one.marks.items()]
+        titles = grouped((mark, self.glossary.title(analysis)) for _, analysis, marks in found for mark in marks)
+        for mark, layers in grouped((mark, layer) for layer, _, marks in found for mark in marks).items():
+            yield f"Marked “{mark}”: {listed(titles[mark])}, in {_phrases.some_of(layers, len(self.latest))}."
+
+    def _near_the_floor(self) -> Iterator[str]:
+        near = []
+        for layer, one in self.values.items():
+            floor = self.floors.get(layer)
+            if floor and abs(one.value - floor.value) <= 2 * math.hypot(one.error.size, floor.error.size):
+                near.append(layer)
+        if near:
+            yield f"{self.name} is within noise of its value for shuffled labels in {named_layers(near)}."
+
+    def _flagged(self) -> Iterator[str]:
+        for flag, layers in grouped((flag, one.layer) for one in self.changes for flag in one.test.flags).items():
+            yield f"The first and the last value of {named_layers(layers)} do not compare: {flag}."
+
+    def _error_bars(self) -> Iterator[str]:
+        """Say what the error bars cover, if they leave something out or if the report tested changes over time."""
+        coverages = [one.error.coverage for one in self.values.values() if one.error.is_known]
+        if self.values and not coverages:
+            yield f"{self.name} has no error bar here. Measuring with repeats gives one."
+        elif coverages and (self.changes or any(coverage.is_partial for coverage in coverages)):
+            seeds = " Another training seed may differ by more." if self.changes else ""
+            yield f"The error bars cover {'; or '.join(distinct(map(str, coverages)))}.{seeds}"
 
 
-def _is_settled(test: Difference) -> bool:
-    return test.significant is not None or (test.difference == 0 and not test.flags)
+def _shown(one: Estimate) -> str:
+    return with_error(one.value, one.error.size)
+
+
+def _driver(change: Change) -> str:
+    """The factor that did most to move capacity the way that it went, such as "a lower radius"."""
+    sign = 1 if change.test.difference > 0 else -1
+    factor, _ = max(zip(FACTORS, change.parts, strict=True), key=lambda pair: sign * pair[1])
+    return f"a {'higher' if sign * FACTORS[factor] > 0 else 'lower'} {factor}"
 
 
 def _drivers(moved: list[Change]) -> str:
-    drivers = distinct(change.driver for change in moved if change.driver)
-    if len(drivers) == 1:
-        return f" That came mostly through {drivers[0]}."
-    ways = [
-        f"{one} in {named_layers([change.layer for change in moved if change.driver == one], 3)}" for one in drivers
-    ]
+    """A sentence, with a space before it, on what drove these changes. It is empty if none splits into factors."""
+    layers_of = grouped((_driver(change), change.layer) for change in moved if change.parts)
+    ways = [f"{one} in {named_layers(layers, 3)}" if len(layers_of) > 1 else one for one, layers in layers_of.items()]
     return f" That came mostly through {'; '.join(ways)}." if ways else ""
-
-
-def _past_the_peak(report: Records, split: str, key: str) -> list[str]:
-    """A first and a last value hide a rise that turned, as it does when a network overfits."""
-    better = measure_of(key).better
-    if better is None:
-        return []
-    sign, histories, turned = 1 if better == "higher" else -1, sound_histories(report, split, key), []
-    n_tests = sum(map(len, histories.values()))  # the best time was picked from all of them
-    for layer, history in histories.items():
-        best = max(range(len(history)), key=lambda index: sign * mean_of(history[index][1], key))
-        if 0 < best < len(history) - 1:
-            time, repeats = history[best]
-            if change_of(layer, "", repeats, history[-1][1], key, n_tests).is_real:
-                turned.append(f"{named_layer(layer)} ({time})")
-    return [f"It was better earlier than at the end in {listed(turned, most=3)}."] if turned else []
-
-
-def _across_layers(latest: Layers, key: str, time: str) -> list[str]:
-    sound = {layer: estimate([repeats], key) for layer, repeats in latest.items() if is_sound(repeats, key)}
-    if not sound:
-        return []
-    low, high = (pick(sound, key=lambda layer: sound[layer].value) for pick in (min, max))
-    lowest, highest = (with_error(sound[layer].value, sound[layer].error.size) for layer in (low, high))
-    subject = f"{name_of(key)} at {'the start' if time == 'start' else time}" if time else name_of(key)
-    if len(sound) == 1:
-        sentence = f"{subject} is {highest} in {named_layer(high)}."
-    elif change_of(high, "", latest[low], latest[high], key, math.comb(len(sound), 2)).is_real:
-        sentence = (
-            f"{subject} is highest in {named_layer(high)} ({highest}) and lowest in {named_layer(low)} ({lowest})."
-        )
-    else:
-        sentence = f"{subject} reads between {lowest} and {highest} across the layers."
-    floors = [mean_of(latest[layer], key + SHUFFLED) for layer in sound if is_sound(latest[layer], key + SHUFFLED)]
-    if floors:
-        sentence += f" Shuffled labels give {' to '.join(distinct([cell(min(floors)), cell(max(floors))]))}."
-    return [sentence]
-
-
-def _within_a_trial(latest: Layers, key: str) -> list[str]:
-    """From the lowest time step to the highest, in the layer where that is furthest."""
-    changes = []
-    for layer, repeats in latest.items():
-        split = [split_by_step(one) for one in repeats]
-        at = {step: [one[step] for one in split if step in one] for step in split[0]}
-        means = {step: mean_of(at[step], key) for step in at if is_sound(at[step], key)}
-        if len(means) > 1:
-            first, last = sorted(pick(means, key=means.__getitem__) for pick in (min, max))
-            n_tests = math.comb(len(means), 2) * len(latest)
-            changes.append(change_of(layer, f"time step {first:g} to {last:g}", at[first], at[last], key, n_tests))
-    real = [change for change in changes if change.is_real]
-    if real:
-        most = max(real, key=lambda change: relative(change.test))
-        verb = "rises" if most.test.difference > 0 else "falls"
-        through = f", mostly through {most.driver}" if most.driver else ""
-        figures = f"{cell(most.test.a)} to {cell(most.test.b)}, {signed(most.test)}"
-        return [f"Within a trial, it {verb} in {named_layer(most.layer)} from {most.name} ({figures}){through}."]
-    is_tested = any(change.test.significant is False for change in changes)
-    return ["Within a trial, no two time steps clearly differ."] if is_tested else []
-
-
-def _against_training_data(report: Records, split: str, key: str) -> list[str]:
-    if split == "train" or "train" not in report.splits:
-        return []
-    if not set(at_epoch(report, None, split)[1]) & set(at_epoch(report, None, "train")[1]):
-        return []
-    comparison = comparison_of(report, report, key, ALPHA, split=(split, "train"))
-    return [" ".join(describe_differences(comparison, f"{name_of(key)} on train", f"on {split}"))]
-
-
-def _yardstick(latest: Layers) -> list[str]:
-    known = {layer: estimate([repeats], YARDSTICK) for layer, repeats in latest.items() if is_sound(repeats, YARDSTICK)}
-    ends = distinct([*known][:1] + [*known][-1:])
-    readings = [f"{with_error(known[layer].value, known[layer].error.size)} in {named_layer(layer)}" for layer in ends]
-    return [f"A linear readout's held-out accuracy is {listed(readings)}."] if readings else []
-
-
-def _own_metrics(report: Records, split: str) -> list[str]:
-    *_, (epoch, step) = by_time(report, split)
-    entries = [entry for entry in report.metrics if entry["epoch"] == epoch and entry["step"] in (step, None)]
-    values = {name: value for entry in entries for name, value in entry["values"].items()}
-    readings = [f"{name} = {cell(value)}" for name, value in values.items()]
-    return [f"The run itself logged {listed(readings)}."] if readings else []
-
-
-def _unsound(latest: Layers, key: str) -> list[str]:
-    sentences = []
-    inseparable = [layer for layer, repeats in latest.items() if any(one.inseparable for one in repeats)]
-    if inseparable:
-        sentences.append(
-            f"Not linearly separable: {named_layers(inseparable)}. Capacity and geometry mean nothing there, "
-            "however good they look, and no sentence on them uses these layers."
-        )
-    floorless = [
-        layer
-        for layer, repeats in latest.items()
-        if layer not in inseparable and any(one.misleads(key + SHUFFLED) for one in repeats)
-    ]
-    if floorless:
-        sentences.append(
-            f"No shuffled floor in {named_layers(floorless)}: shuffled labels are not linearly separable there."
-        )
-    missing = [layer for layer, repeats in latest.items() if math.isnan(mean_of(repeats, key))]
-    if missing:
-        sentences.append(f"{name_of(key)} has no value in {named_layers(missing)}. The notes say why.")
-    return sentences
-
-
-def _marked(latest: Layers) -> list[str]:
-    found: dict[str, list[tuple[str, str]]] = {}
-    for layer, repeats in latest.items():
-        for analysis, marks in (item for one in repeats for item in one.marks.items()):
-            for mark in marks:
-                found.setdefault(mark, []).append((title_of(analysis), layer))
-    sentences = []
-    for mark, places in found.items():
-        analyses, layers = (distinct(names) for names in zip(*places, strict=True))
-        sentences.append(f"Marked “{mark}”: {listed(analyses)}, in {some_of(layers, len(latest))}.")
-    return sentences
-
-
-def _near_the_floor(latest: Layers, key: str) -> list[str]:
-    near = []
-    for layer, repeats in latest.items():
-        if is_sound(repeats, key) and is_sound(repeats, key + SHUFFLED):
-            value, floor = estimate([repeats], key), estimate([repeats], key + SHUFFLED)
-            if abs(value.value - floor.value) <= 2 * math.hypot(value.error.size, floor.error.size):
-                near.append(layer)
-    return [f"{name_of(key)} is within noise of its value for shuffled labels in {named_layers(near)}."] if near else []
-
-
-def _notes(latest: Layers) -> list[str]:
-    return [note for repeats in latest.values() for one in repeats for note in one.notes]

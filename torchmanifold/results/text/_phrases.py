@@ -1,16 +1,77 @@
-"""Layers and differences, in words."""
+"""Words for keys, layers and differences, which tables, plots and sentences share."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
-from torchmanifold.results._compare import Comparison
-from torchmanifold.results.statistics._differences import Difference
+from torchmanifold.analyses import Glossary
+from torchmanifold.results.records._keys import analysis_of
+from torchmanifold.results.statistics._differences import Difference, relative_size
 from torchmanifold.results.text._cells import listed, with_error
 
 
-def describe_differences(comparison: Comparison, subject: str, reference: str) -> list[str]:
+def words_of(key: str) -> str:
+    """`"center alignment"` for `"glue/center_alignment"`."""
+    return key.partition("/")[2].replace("_", " ") or key
+
+
+def name_of(key: str, glossary: Glossary) -> str:
+    """What a sentence calls a key: its analysis's title up to the measure, as in "GLUE capacity", or else the key."""
+    start, words, _ = glossary.title(analysis_of(key)).partition(f" {words_of(key)}")
+    return start + words if words else key
+
+
+def direction_of(key: str, glossary: Glossary) -> str:
+    """Either "higher is better" or "lower is better". It is empty for a measure that has no better direction."""
+    better = glossary.measure(key).better
+    return f"{better} is better" if better else ""
+
+
+def named_layer(name: str) -> str:
+    """A layer's name in a sentence. A bare number would read as a value, so "3" becomes "layer 3"."""
+    return f"layer {name}" if name.replace(".", "").isdigit() else name
+
+
+def named_layers(names: list[str], most: int = 4) -> str:
+    """Several layers' names in a sentence, shortened if there are more than `most`."""
+    return listed([named_layer(name) for name in names], most)
+
+
+def some_of(layers: list[str], total: int) -> str:
+    """The layers by name if they are few, and else by count: "all 8 layers" or "5 of 8 layers"."""
+    if len(layers) == total > 2:
+        return f"all {total} layers"
+    return named_layers(layers) if len(layers) <= 4 else f"{len(layers)} of {total} layers"
+
+
+def mostly_in(layers: list[str], most: str, total: int) -> str:
+    """Where something happened, as in "5 of 8 layers, most in conv2". A lone layer is just named."""
+    return named_layer(most) if len(layers) == 1 else f"{some_of(layers, total)}, most in {named_layer(most)}"
+
+
+def signed(test: Difference) -> str:
+    """A difference with its sign and its error, such as "+0.500 ± 0.014"."""
+    return with_error(test.difference, test.uncertainty, signed=True)
+
+
+def verdict(test: Difference) -> str:
+    """The result of a test in a few words, for a table."""
+    if test.flags:
+        return "do not compare"
+    if test.significant:
+        return "higher" if test.difference > 0 else "lower"
+    if test.significant is None:
+        return "cannot tell" if math.isfinite(test.difference) else "no value"
+    return "within noise"
+
+
+def describe_differences(tests: Mapping[str, Difference], subject: str, reference: str) -> str:
+    """Sentences on the layers in which `subject` is higher than `reference`, lower, within noise, or beyond telling.
+
+    For example, `subject` is "GLUE capacity on train" and `reference` is "on val".
+    """
+
     def layers(where: Callable[[Difference], object]) -> list[str]:
-        return [layer for layer, one in comparison.items() if where(one)]
+        return [layer for layer, one in tests.items() if where(one)]
 
     sentences = []
     moved = {
@@ -19,43 +80,18 @@ def describe_differences(comparison: Comparison, subject: str, reference: str) -
     }
     for word, found in moved.items():
         if found:
-            most = max(found, key=lambda layer: relative(comparison[layer]))
-            where = "" if len(found) == 1 else f"{some_of(found, len(comparison))}, most in "
-            sentences.append(
-                f"{subject} is {word} than {reference} in {where}{named_layer(most)} ({signed(comparison[most])})."
-            )
+            most = max(found, key=lambda layer: relative_size(tests[layer]))
+            where = mostly_in(found, most, len(tests))
+            sentences.append(f"{subject} is {word} than {reference} in {where} ({signed(tests[most])}).")
     same = layers(lambda one: one.significant is False)
     if same and sentences:
         sentences.append(f"The difference is within noise in {named_layers(same)}.")
     elif same:
-        sentences.append(f"{subject} is within noise of that {reference}, in {some_of(same, len(comparison))}.")
+        sentences.append(f"{subject} is within noise of that {reference}, in {some_of(same, len(tests))}.")
     unsure = layers(lambda one: one.significant is None and not one.flags and math.isfinite(one.difference))
     if unsure:
         sentences.append(
             f"Without an error bar that covers the examples, {subject} cannot be told from that {reference} in "
-            f"{some_of(unsure, len(comparison))}."
+            f"{some_of(unsure, len(tests))}."
         )
-    return sentences or [f"{subject} cannot be compared with that {reference}."]
-
-
-def named_layer(name: str) -> str:
-    """A bare number would read as a value."""
-    return f"layer {name}" if name.replace(".", "").isdigit() else name
-
-
-def named_layers(names: list[str], most: int = 4) -> str:
-    return listed([named_layer(name) for name in names], most)
-
-
-def some_of(layers: list[str], total: int) -> str:
-    if len(layers) == total > 2:
-        return f"all {total} layers"
-    return named_layers(layers) if len(layers) <= 4 else f"{len(layers)} of {total} layers"
-
-
-def signed(test: Difference) -> str:
-    return with_error(test.difference, test.uncertainty, signed=True)
-
-
-def relative(test: Difference) -> float:
-    return abs(test.difference) / (abs(test.a) + abs(test.b) or 1)
+    return " ".join(sentences) or f"{subject} cannot be compared with that {reference}."

@@ -1,29 +1,31 @@
-"""The tables of a report."""
+"""The tables of a report: a summary for the terminal, one key over time, and several keys at the latest time."""
 
-from torchmanifold.analyses import main_measures
-from torchmanifold.results._compare import verdict
-from torchmanifold.results._keys import SHUFFLED, analysis_of, direction_of, headlines, optimum_of, words_of
-from torchmanifold.results._records import Layers, Records, at_epoch, by_time, distinct, main_keys
-from torchmanifold.results.statistics._changes import FACTORS, across_time
-from torchmanifold.results.statistics._estimates import Runs, as_runs, estimate, grid_of, step_grid_of
-from torchmanifold.results.text._cells import FootnotedTable, error_text, listed, with_error
+from torchmanifold.analyses import Glossary
+from torchmanifold.results.records._keys import SHUFFLED, by_analysis, headlines, optimum_of
+from torchmanifold.results.records._lists import distinct, grouped
+from torchmanifold.results.records._lookup import Layers, at_epoch, by_time, main_keys
+from torchmanifold.results.records._records import Records, Runs, as_runs, glossary_of
+from torchmanifold.results.statistics._changes import across_time
+from torchmanifold.results.statistics._estimates import Estimate, estimate, grid_of, latest_estimates, step_grid_of
+from torchmanifold.results.text._cells import FootnotedTable, error_text, listed
+from torchmanifold.results.text._phrases import direction_of, signed, verdict, words_of
 
 _MOST_TIMES, _MOST_STEPS = 4, 12
-"""In a summary, so that it fits a terminal."""
+"""The most times of training and the most time steps that a summary shows, so that it fits a terminal."""
 
 
 def summary(report: Records) -> str:
-    """For a terminal: the first measure of each analysis over time, or else the main measures by layer."""
+    """Tables for a terminal. They show each analysis's first measure over time or, for one time, the main measures."""
     if not report.measurements:
         return "Nothing has been measured."
-    keys = main_keys(report, None) or list(main_measures(report.keys)) or report.keys
+    keys = main_keys(report, None) or glossary_of(report).main_keys(report.keys) or report.keys
     if len(by_time(report, None)) > 1:
         tables = [_progress(report, key) for key in headlines(keys)]
     elif len(report.layers) == 1:
         tables = [_one_layer(report, keys)]
     else:
-        geometry = [f"glue/{name}" for name in FACTORS[:2]]
-        tables = [latest_table(report, [key for key in keys if key in (*headlines(keys), *geometry)], None)]
+        shown = [key for key in keys if key in (*headlines(keys), "glue/dimension", "glue/radius")]
+        tables = [latest_table(report, shown, None)]
     latest = at_epoch(report, None, None)[1]
     if keys and any(keys[0] in one.by_step for repeats in latest.values() for one in repeats):
         tables.append(_within_a_trial(latest, keys[0]))
@@ -31,22 +33,24 @@ def summary(report: Records) -> str:
 
 
 def history_table(report: Records, key: str, split: str | None) -> FootnotedTable:
-    """A row for each layer and a column for each time, and the latest control."""
+    """One key, with a row for each layer, a column for each time, and one for its latest value with shuffled labels."""
     grid = grid_of(report, key, split)
     table = FootnotedTable([[key, *(time or "value" for time in grid.times)]])
     table.rows += [[layer, *(table.show(one, key) for one in grid.column(layer))] for layer in grid.layers]
     _add_control(table, report, key, split)
-    table.notes += _directions([key])
+    table.notes += _directions([key], glossary_of(report))
     return table
 
 
 def latest_table(reports: Runs, keys: list[str], split: str | None) -> FootnotedTable:
-    """A row for each layer, and a column for each key and its control."""
+    """The latest values, with a row for each layer and a column for each key.
+
+    Each analysis's first key also gets a column for shuffled labels. A table of one analysis adds its optimal values.
+    """
     runs = as_runs(reports)
-    latest = [at_epoch(run, None, split)[1] for run in runs]
-    layers = distinct(layer for measured in latest for layer in measured)
-    is_one_analysis = len({analysis_of(key) for key in keys}) == 1 < len(keys)
-    table, columns, known = FootnotedTable(), [["layer", *layers]], runs[0].keys
+    is_one_analysis = len(by_analysis(keys)) == 1 < len(keys)
+    layers = distinct(layer for run in runs for layer in at_epoch(run, None, split)[1])
+    table, known = FootnotedTable([[layer] for layer in ("layer", *layers)]), runs[0].keys
     for key in keys:
         name = words_of(key) if is_one_analysis else key
         shown = {key: name}
@@ -55,26 +59,26 @@ def latest_table(reports: Runs, keys: list[str], split: str | None) -> Footnoted
         if optimum_of(key) in known and is_one_analysis:
             shown[optimum_of(key)] = "optimal"
         for column_key, header in shown.items():
-            cells = (estimate([measured.get(layer, []) for measured in latest], column_key) for layer in layers)
-            columns.append([header, *(table.show(one, name) for one in cells)])
-    table.rows = [list(row) for row in zip(*columns, strict=True)]
-    table.notes += _directions(keys, is_one_analysis)
+            column = latest_estimates(runs, column_key, split).values()
+            _add_column(table, header, [table.show(one, name) for one in column])
+    table.notes += _directions(keys, glossary_of(*runs), is_one_analysis)
     return table
 
 
 def _one_layer(report: Records, keys: list[str]) -> FootnotedTable:
+    """The table of a report with one layer and one time, which has a row for each key."""
     ((layer, repeats),) = at_epoch(report, None, None)[1].items()
-    known = report.keys
+    known, glossary = report.keys, glossary_of(report)
     has_control = any(key + SHUFFLED in known for key in keys)
     table = FootnotedTable([["", layer, "shuffled" if has_control else "", ""]])
     for key in keys:
         control = table.show(estimate([repeats], key + SHUFFLED), key) if key + SHUFFLED in known else ""
-        table.rows.append([key, table.show(estimate([repeats], key), key), control, direction_of(key)])
+        table.rows.append([key, table.show(estimate([repeats], key), key), control, direction_of(key, glossary)])
     return table
 
 
 def _progress(report: Records, key: str) -> FootnotedTable:
-    """A few times, the error of the last, the control, and the change from first to last."""
+    """One key at a few times, then its last error, its value for shuffled labels, and its change from first to last."""
     grid = grid_of(report, key, None)
     shown = _evenly(len(grid.times), _MOST_TIMES)
     table = FootnotedTable([[key, *(grid.times[index] or "value" for index in shown)]])
@@ -83,19 +87,16 @@ def _progress(report: Records, key: str) -> FootnotedTable:
         table.rows.append([layer, *(table.show(column[index], error=False) for index in shown)])
 
     errors = [one.error for one in grid.cells[-1]]
-    if any(error.parts for error in errors):
+    if any(error.is_known for error in errors):
         _add_column(table, "±", [error_text(error.size) for error in errors])
         for error in errors:
             table.cover(error.covers)
     _add_control(table, report, key, None, error=False)
-    tests = {change.layer: change.test for change in across_time(report, None, key) if change.test.covers}
+    tests = {change.layer: change.test for change in across_time(report, None, key) if change.coverage}
     if tests:
-        texts = {
-            layer: f"{with_error(test.difference, test.uncertainty, signed=True)}, {verdict(test)}"
-            for layer, test in tests.items()
-        }
+        texts = {layer: f"{signed(test)}, {verdict(test)}" for layer, test in tests.items()}
         _add_column(table, "change", [texts.get(layer, "") for layer in grid.layers])
-    table.notes += _directions([key])
+    table.notes += _directions([key], glossary_of(report))
     return table
 
 
@@ -108,13 +109,15 @@ def _within_a_trial(latest: Layers, key: str) -> FootnotedTable:
 
 
 def _evenly(count: int, most: int) -> list[int]:
+    """At most `most` of the indices below `count`, evenly spaced from the first to the last."""
     return distinct(round((count - 1) * index / (most - 1)) for index in range(most))
 
 
 def _add_control(table: FootnotedTable, report: Records, key: str, split: str | None, error: bool = True) -> None:
+    """Add a column with each layer's latest value for shuffled labels, if the report has such values."""
     if key + SHUFFLED in report.keys:
-        latest = at_epoch(report, None, split)[1]
-        controls = [estimate([latest.get(row[0], [])], key + SHUFFLED) for row in table.rows[1:]]
+        latest = latest_estimates([report], key + SHUFFLED, split)
+        controls = [latest.get(row[0], Estimate()) for row in table.rows[1:]]
         _add_column(table, "shuffled", [table.show(one, "shuffled", error) for one in controls])
 
 
@@ -123,10 +126,7 @@ def _add_column(table: FootnotedTable, header: str, cells: list[str]) -> None:
         row.append(text)
 
 
-def _directions(keys: list[str], is_short: bool = False) -> list[str]:
-    if len(keys) == 1:
-        return [direction_of(keys[0])] if direction_of(keys[0]) else []
-    names: dict[str, list[str]] = {}
-    for key in keys:
-        names.setdefault(direction_of(key), []).append(words_of(key) if is_short else key)
-    return [f"{direction} for {listed(names[direction], most=12)}" for direction in names if direction]
+def _directions(keys: list[str], glossary: Glossary, is_short: bool = False) -> list[str]:
+    """Footnotes on which way is better for each key. With `is_short`, keys are named without their analysis."""
+    names = grouped((direction_of(key, glossary), words_of(key) if is_short else key) for key in keys)
+    return [way if len(keys) == 1 else f"{way} for {listed(names[way], most=12)}" for way in names if way]

@@ -1,4 +1,4 @@
-"""One sentence on how to read each kind of figure."""
+"""The captions of the pictures, which say how to read each kind."""
 
 HEAT_MAP = "Follow a row to see one layer learn, and a column to see the whole network at one time."
 ALIGNMENT = "A cell of the matrix is the cosine between two classes; blocks are groups that share directions."

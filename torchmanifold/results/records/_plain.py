@@ -1,4 +1,4 @@
-"""Any value in the types of strict JSON."""
+"""Turning any value into the types of strict JSON, which has no NaN and no infinity."""
 
 import math
 from collections.abc import Mapping

@@ -1,0 +1,77 @@
+"""Writing and reading `results.json`, the stored form of a report. It is strict JSON, and has a version."""
+
+import json
+import math
+from typing import Any
+
+from torchmanifold.analyses import Measurement
+from torchmanifold.results.records._plain import plain
+from torchmanifold.results.records._records import Records
+
+FORMAT = "torchmanifold-report"
+FORMAT_VERSION = 2
+_SINCE_VERSION_2 = ("marks", "effects", "sample_id", "by_step")
+"""Fields of a measurement that are stored only if they hold something."""
+_SPECIAL = {None: math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
+
+
+def to_json(report: Records) -> str:
+    """The text of `results.json`."""
+    head = {"format": FORMAT, "format_version": FORMAT_VERSION}
+    head |= plain({"settings": report.settings, "versions": report.versions, "metrics": report.metrics})
+    measurements = ", ".join(_strict_json(_stored(one)) for one in report.measurements)
+    return f'{json.dumps(head, allow_nan=False).removesuffix("}")}, "measurements": [{measurements}]}}'
+
+
+def _strict_json(content: dict[str, Any]) -> str:
+    """Try without `plain` first. It is slow, few measurements need it, and a run saves them all after every epoch."""
+    try:
+        return json.dumps(content, allow_nan=False)
+    except (TypeError, ValueError):
+        return json.dumps(plain(content), allow_nan=False)
+
+
+def read_json(report: Records, text: str | bytes, source: str) -> None:
+    """Replace what `report` holds with the content of a `results.json`. Errors name the file as `source`."""
+    try:
+        content = json.loads(text)
+    except ValueError as error:
+        raise ValueError(f"{source} is not valid JSON: {error}.") from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError(f"{source} is not a torchmanifold report.")
+    if content.get("format_version") not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"{source} has format version {content.get('format_version')!r}, and this torchmanifold reads up "
+            f"to version {FORMAT_VERSION}. Upgrade torchmanifold."
+        )
+    try:
+        measurements = [_measurement(one) for one in content["measurements"]]
+        metrics = [{**one, "values": _values(one["values"])} for one in content.get("metrics", [])]
+        settings, versions = dict(content["settings"]), dict(content["versions"])
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise ValueError(f"{source} is damaged: {type(error).__name__}: {error}.") from None
+    report.measurements, report.metrics = measurements, metrics
+    report.settings, report.versions = settings, versions
+
+
+def _stored(measurement: Measurement) -> dict[str, Any]:
+    return {name: value for name, value in vars(measurement).items() if value or name not in _SINCE_VERSION_2}
+
+
+def _values(stored: dict[str, Any]) -> dict[str, float]:
+    return {key: float(_numbers(value)) for key, value in stored.items()}
+
+
+def _measurement(stored: dict[str, Any]) -> Measurement:
+    values = _values(stored["values"])
+    # The names of classes stay as they are, since a class may be called "Infinity".
+    details = {key: item if key.endswith("/classes") else _numbers(item) for key, item in stored["details"].items()}
+    effects, by_step = _numbers(stored.get("effects", {})), _numbers(stored.get("by_step", {}))
+    return Measurement(**{**stored, "values": values, "details": details, "effects": effects, "by_step": by_step})
+
+
+def _numbers(value: Any) -> Any:
+    """Undo what `plain` did to NaN and the infinities, at any depth of lists and dicts."""
+    if isinstance(value, dict):
+        return {name: _numbers(item) for name, item in value.items()}
+    return [_numbers(item) for item in value] if isinstance(value, list) else _SPECIAL.get(value, value)

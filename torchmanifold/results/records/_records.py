@@ -1,0 +1,89 @@
+"""`Records`, the list of everything that one run measured, and adding to it."""
+
+import platform
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from torchmanifold import __version__
+from torchmanifold.analyses import Glossary, Measurement
+from torchmanifold.results.records._lists import distinct
+from torchmanifold.results.records._plain import plain
+
+
+class Records:
+    """The data of a `Report`. It is a base class so that this folder and the plots need not import `Report` itself."""
+
+    def __init__(self, settings: dict[str, Any] | None = None) -> None:
+        self.measurements: list[Measurement] = []
+        self.metrics: list[dict[str, Any]] = []
+        self.settings: dict[str, Any] = plain(settings or {})
+        self.versions = dict(_versions())
+
+    @property
+    def layers(self) -> list[str]:
+        """The names of the measured layers, in the order that they run."""
+        return distinct(one.layer for one in self.measurements)
+
+    @property
+    def keys(self) -> list[str]:
+        """The names of all the values, such as `"glue/capacity"`."""
+        keys: dict[str, float] = {}
+        for one in self.measurements:
+            keys.update(one.values)
+        return list(keys)
+
+    @property
+    def splits(self) -> list[str]:
+        """The names of the measured splits. The validation split comes first."""
+        return sorted(distinct(one.split for one in self.measurements), key=lambda split: split not in ("val", "val/0"))
+
+    def __repr__(self) -> str:
+        return f"<Report: {len(self.measurements)} measurements of {len(self.layers)} layers>"
+
+
+Runs = Records | Sequence[Records]
+"""One report, or those of several training seeds."""
+
+
+def as_runs(given: Runs, name: str = "reports") -> list[Records]:
+    """Check a user's report or list of reports, and return a list. `name` is the argument's, for the error."""
+    runs = list(given) if isinstance(given, list | tuple) else [given]
+    if not runs or not all(isinstance(run, Records) for run in runs):
+        raise ValueError(
+            f"Expected `{name}` to be a Report, or a list with a Report for each training seed, got {given!r}. "
+            "`Report.load` reads a saved one."
+        )
+    return runs  # type: ignore[return-value]
+
+
+def glossary_of(*runs: Records) -> Glossary:
+    """What the keys of these runs mean, given that a user's function may be named like a built-in analysis."""
+    return Glossary.of(*(run.measurements for run in runs))
+
+
+def add(report: Records, measurements: list[Measurement]) -> None:
+    """Append measurements. Earlier ones of the same layer and split lose their details, which keeps reports small."""
+    superseded = {(one.layer, one.split) for one in measurements}
+    earlier = (
+        replace(one, details={}) if one.details and (one.layer, one.split) in superseded else one
+        for one in report.measurements
+    )
+    report.measurements = [*earlier, *measurements]
+
+
+def add_metrics(report: Records, epoch: int | None, step: int | None, values: dict[str, float]) -> None:
+    """Keep metrics that the run itself logged, such as its accuracy, beside any that are there for that time."""
+    for entry in report.metrics:
+        if (entry["epoch"], entry["step"]) == (epoch, step):
+            entry["values"].update(values)
+            return
+    report.metrics.append({"epoch": epoch, "step": step, "values": dict(values)})
+
+
+@cache
+def _versions() -> dict[str, str]:
+    libraries = {name: version(name) for name in ("torch", "lightning", "torchmetrics", "numpy", "scipy", "numba")}
+    return {"torchmanifold": __version__, "python": platform.python_version(), **libraries}
