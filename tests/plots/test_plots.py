@@ -1,8 +1,7 @@
-"""What plots, tables and the page show, on reports whose numbers are planted."""
+"""What the plots show, mostly on reports whose numbers are planted."""
 
-import io
+import math
 from dataclasses import replace
-from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -10,33 +9,22 @@ import pytest
 import torch
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from PIL import Image
+from scipy import stats
 from torch import nn
 
 import torchmanifold as tm
-from tests.results.test_report import Page
-from tests.support import QUICK, blobs
+from tests.plots.support import Page, planted
+from tests.support import QUICK, blobs, callback, fit
 from torchmanifold import plots
-from torchmanifold.cli import main
-from torchmanifold.report import Measurement
-from torchmanifold.results import add, add_metrics, summary
+from torchmanifold.results import summary
 
-SIZES = {"n_points": 90, "n_classes": 3, "smallest_class": 30, "largest_class": 30, "n_available": 90}
+pytestmark = pytest.mark.filterwarnings("ignore:.*linearly separable")
 
 
-def planted(gain=0.0, splits=("val",), **fields):
-    """The dimension of `deep` falls with the epochs. That of `early` moves by less than its error."""
-    report = tm.Report()
-    for epoch in range(3):
-        for split in splits:
-            dimensions = {"early": 4 - 0.02 * epoch, "deep": 4 / (1 + epoch + gain + (split == "train"))}
-            for layer, dimension in dimensions.items():
-                values = {"capacity": 1 / dimension, "capacity_uncertainty": 0.01, "capacity_shuffled": 0.05}
-                values |= {"dimension": dimension, "radius": 1.0, "utility": 0.5}
-                values = {f"glue/{name}": value for name, value in values.items()}
-                add(report, [Measurement(layer, split, epoch, 10 * epoch, 0, values, SIZES, **fields)])
-        add_metrics(report, epoch, 10 * epoch, {"val_<b>accuracy": 0.5 + 0.1 * epoch})
-    return report
+@pytest.fixture(scope="module")
+def separable():
+    fit(one := callback(["input", "relu", "hidden"], QUICK))
+    return one.report
 
 
 def band_at(axes, x):
@@ -45,49 +33,30 @@ def band_at(axes, x):
     return heights.min(), heights.max()
 
 
-def test_the_first_screen_says_what_happened():
-    planted(splits=("train", "val")).save("out")
-    first_screen = Page("out").text.split("What drove capacity")[0].replace("\xa0", " ")
-    for sentence in [
-        "GLUE capacity rose in deep (0.250 to 0.750 from epoch 0 to epoch 2, +0.500 ± 0.014)",
-        "mostly through a lower dimension",
-        "no clear change in early",
-        "Shuffled labels give 0.0500",
-        "on train is higher than on val in deep (+0.250 ± 0.014)",
-        "val_<b>accuracy = 0.700",
-    ]:
-        assert sentence in first_screen
-    assert list(Page("out").images)[:3] == ["glue/capacity/layers", "glue/capacity/epochs", "metrics/val_<b>accuracy"]
-    assert "b" not in Page("out").tags
+def test_plots_show_the_values(separable):
+    expected = np.array(
+        [[separable.value("glue/capacity", layer, epoch=at) for at in (0, 1)] for layer in separable.layers]
+    )
+    np.testing.assert_allclose(plots.heat_map(separable).axes[0].images[0].get_array(), expected)
+    line, _, (bars,) = plots.layers(separable).axes[0].containers[-1]
+    np.testing.assert_allclose(line.get_ydata().astype(float), expected[:, 1])
+    assert np.ptp(bars.get_segments()[2][:, 1]) == pytest.approx(
+        2 * separable.value("glue/capacity_uncertainty", "hidden")
+    )
+    for across, change in [("layers", np.diff(np.log(expected[:, 1]))), ("epochs", np.diff(np.log(expected))[:, 0])]:
+        parts = [[bar.get_width() for bar in bars] for bars in plots.drivers(separable, across).axes[0].containers]
+        np.testing.assert_allclose(np.sum(parts, axis=0), change, atol=1e-12)
 
 
-def test_a_rise_that_turned_is_told():
-    report = planted()
-    add(report, [replace(one, epoch=3, step=30) for one in report.measurements[:2]])
-    assert "better earlier than at the end in deep (epoch 2)" in report._repr_html_()
+def test_pairwise_means_are_not_split():
+    report = tm.probe(nn.Tanh(), [blobs()], ["input", "output"], {"glue": {"dichotomies": "pairwise", "n_draws": 10}})
+    with pytest.raises(ValueError, match="no two separable layers"):
+        plots.drivers(report)
 
 
 def test_only_changes_beyond_their_error_are_split():
     for bars in plots.drivers(planted(), "epochs").axes[0].containers:
         assert [bar.get_visible() for bar in bars] == [False, True]
-
-
-def test_the_terminal_table_has_errors_controls_and_the_direction():
-    lines = summary(planted()).splitlines()
-    assert lines[0].split()[-3:] == ["±", "shuffled", "change"]
-    assert lines[1].endswith("within noise")
-    assert " ".join(lines[2].split()) == "deep 0.250 0.500 0.750 0.010 0.0500 +0.500 ± 0.014, higher"
-    assert lines[3:] == ["higher is better", "± covers examples and draws"]
-
-
-def test_marks_show_wherever_the_value_does():
-    report = planted(marks={"glue": ["unequal classes"]})
-    report.save("out")
-    texts = [report.table(), summary(report), Path("out/results.csv").read_text(), Page("out").text]
-    texts += [report.to_dataframe()["marks"][0], str(tm.compare(report))]
-    figures = [plot(report) for plot in (plots.layers, plots.epochs, plots.heat_map, plots.drivers)]
-    texts += [figure.axes[0].get_title() for figure in [*figures, plots.differences(tm.compare(report))]]
-    assert [text for text in texts if "unequal classes" not in text] == []
 
 
 def test_seeds_are_a_mean_and_a_band_with_train_beside_validation():
@@ -137,27 +106,6 @@ def test_values_by_time_step():
         planted().by_step("glue/capacity", "deep")
 
 
-def test_the_command_compares_folders_of_training_seeds(capsys):
-    for name, gain in {"plain": 0, "better": 2}.items():
-        for seed in range(3):
-            planted(gain + 0.02 * seed).save(f"{name}/seed{seed}", html=False)
-    assert main(["report", "plain", "better", "--out", "out"]) == 0
-    assert "training seeds, examples and draws" in capsys.readouterr().out
-    assert "GLUE capacity in better is higher than in plain in deep (+0.500" in Page("out").text
-    assert list(Page("out").images)[:3] == ["glue/capacity/layers", "glue/capacity/differences", "glue/capacity/epochs"]
-
-
-def test_the_loggers_pictures_keep_their_names():
-    report = planted()
-    pages = [("layers", "heat_map")[index % 2] for index in range(8)]
-    measures = np.repeat(["capacity", "dimension", "radius", "utility"], 2)
-    expected = ["drivers/layers", "drivers/epochs", *(f"glue/{a}/{b}" for a, b in zip(measures, pages, strict=True))]
-    assert [one.name for one in plots.released_pictures({"": report}, "val")] == expected
-    overview, *others = plots.pictures({"": report}, "val")
-    assert len(others) == 2
-    assert Image.open(io.BytesIO(overview.png)).width == 3 * Image.open(io.BytesIO(overview.panels[0][1])).width
-
-
 def test_the_picture_of_classes_and_the_hardest_dichotomy():
     features, labels = blobs(120, n_classes=4)
     features[labels == 2] = features[labels != 2].mean(dim=0) + torch.randn(30, 24)
@@ -195,3 +143,39 @@ def test_the_optimal_code_stands_beside_the_measured_terms():
     assert plots.epochs(report, "hebbian/correlation").axes[0].lines[-1].get_ydata()[0] == pytest.approx(
         optimum, abs=1e-6
     )
+
+
+def test_the_bars_of_differences_are_95_percent_intervals():
+    """Each planted value has an error of 0.01, and the two epochs are not paired."""
+    (bars,) = plots.differences(tm.compare(planted())).axes[0].containers[0][2]
+    expected = stats.norm.interval(0.95, loc=0.75 - 0.25, scale=math.hypot(0.01, 0.01))
+    assert bars.get_segments()[1][:, 1] == pytest.approx(expected, abs=0.001)
+
+
+def test_the_lines_of_drivers_are_the_error_of_log_capacity():
+    report = planted()
+    before, after = (report.value("glue/capacity", "early", epoch=epoch) for epoch in (0, 2))
+    axes = plots.drivers(report, "epochs").axes[0]
+    low, high = axes.collections[0].get_segments()[0][:, 0]
+    assert (high - low) / 2 == pytest.approx(math.hypot(0.01 / before, 0.01 / after), rel=1e-3)
+    assert axes.get_title() == "What changed capacity, epoch 0 → epoch 2"
+
+
+def test_titles_say_when_error_bars_leave_something_out():
+    whole, chosen = planted(), planted()
+    chosen.measurements = [replace(one, sizes=one.sizes | {"n_available_classes": 9}) for one in chosen.measurements]
+    for plot in (plots.layers, plots.epochs, plots.drivers, lambda report: plots.differences(tm.compare(report))):
+        assert "errors" not in plot(whole).axes[0].get_title()
+        assert "errors: examples and draws, not the choice of classes" in plot(chosen).axes[0].get_title()
+
+
+def test_the_heat_map_names_the_baseline_and_counts_epochs_or_steps():
+    report = planted()
+    measured = report.measurements
+    for epochs, unit, ticks in [
+        ((-1, 0, 1), "epoch", ["start", "0", "1"]),
+        ((-1, 0, 0), "step", ["start", "10", "20"]),
+    ]:
+        report.measurements = [replace(one, epoch=epochs[one.epoch]) for one in measured]
+        axes = plots.heat_map(report).axes[0]
+        assert (axes.get_xlabel(), [tick.get_text() for tick in axes.get_xticklabels()]) == (unit, ticks)

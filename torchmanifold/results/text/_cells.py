@@ -12,10 +12,9 @@ INSEPARABLE = "* not linearly separable: do not compare this value"
 _SYMBOLS = "†‡§¶"
 
 
-def cell(value: float, inseparable: bool = False) -> str:
-    """A value to three significant digits, or whole if it is an integer or large. A star says `inseparable`."""
-    text = f"{value:.0f}" if value % 1 == 0 or 100 <= abs(value) < 1e6 else f"{value:#.3g}"
-    return f"{text}*" if inseparable else text
+def cell(value: float) -> str:
+    """A value to three significant digits, or whole if it is an integer or large."""
+    return f"{value:.0f}" if value % 1 == 0 or 100 <= abs(value) < 1e6 else f"{value:#.3g}"
 
 
 def error_text(error: float) -> str:

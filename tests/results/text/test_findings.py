@@ -1,0 +1,107 @@
+"""The sentences and tables claim what was planted, and nothing that noise made."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import torchmanifold as tm
+from tests.plots.support import planted
+from tests.results.support import KEY, N, measured, report_of
+from tests.support import blobs
+from torchmanifold.report import Measurement
+from torchmanifold.results import add, findings_of, summary
+
+
+def test_a_run_in_which_nothing_changes_gets_no_claim():
+    """Twenty layers are measured on fresh examples each time. Testing each at 5% would alarm in two runs of three."""
+    random, claims = np.random.default_rng(4), []
+
+    def sentences(gain):
+        report = report_of(
+            *(
+                measured(5 + gain * epoch * (layer == 7) + random.normal(size=N), 0, f"l{layer}", epoch, sample_id="")
+                for epoch in range(4)
+                for layer in range(20)
+            )
+        )
+        return " ".join(findings_of(report, "val").results)
+
+    for _ in range(60):
+        claims.append(sentences(0))
+    assert sum(any(word in text for word in ("rose", "fell", "earlier", "highest")) for text in claims) <= 2
+    assert "rose in l7 (" in sentences(1)
+
+
+def test_a_noisy_network_that_does_not_learn_gets_no_claim():
+    class Noisy(torch.nn.Module):
+        def forward(self, x):
+            return x + 0.3 * torch.from_numpy(random.normal(size=x.shape)).float()
+
+    random = np.random.default_rng(0)
+    model = torch.nn.Sequential(*(Noisy() for _ in range(20)))
+    tracker = tm.Tracker(model, [str(index) for index in range(20)], {"glue": {"n_draws": 60}})
+    for epoch in range(3):
+        tracker.measure([blobs(width=120)], epoch=epoch)
+    assert len({value for _, value in tracker.report.history("glue/capacity", "0")}) == 3
+    first, *others = findings_of(tracker.report, "val").results
+    assert "no clear change in any layer" in first
+    assert not any(word in " ".join(others) for word in ("rose", "fell", "earlier"))
+
+
+def test_a_rise_that_turned_is_told():
+    report = planted()
+    add(report, [replace(one, epoch=3, step=30) for one in report.measurements[:2]])
+    assert "better earlier than at the end in deep (epoch 2)" in report._repr_html_()
+
+
+def test_the_terminal_table_has_errors_controls_and_the_direction():
+    lines = summary(planted()).splitlines()
+    assert lines[0].split()[-3:] == ["±", "shuffled", "change"]
+    assert lines[1].endswith("within noise")
+    assert " ".join(lines[2].split()) == "deep 0.250 0.500 0.750 0.010 0.0500 +0.500 ± 0.014, higher"
+    assert lines[3:] == ["higher is better", "± covers examples and draws"]
+
+
+def capacities(*geometries, error=0.001):
+    """A layer whose dimension, radius and utility are these, from the baseline on."""
+    report = tm.Report()
+    for epoch, (dimension, radius, utility) in enumerate(geometries, start=-1):
+        values = {"capacity": utility * (1 + radius**-2) / dimension, "capacity_uncertainty": error}
+        values |= {"dimension": dimension, "radius": radius, "utility": utility}
+        add(report, [Measurement("a → b", "val", epoch, epoch, 0, {f"glue/{key}": one for key, one in values.items()})])
+    return report
+
+
+@pytest.mark.parametrize(
+    ("after", "verb", "driver"),
+    [
+        ((4, 0.5, 0.6), "rose", "a lower radius"),
+        ((4.4, 1, 0.9), "rose", "a higher utility"),
+        ((8, 0.9, 0.5), "fell", "a higher dimension"),
+    ],
+)
+def test_the_factor_that_moved_capacity_is_named(after, verb, driver):
+    sentence = findings_of(capacities((4, 1, 0.5), after), "val").results[0]
+    assert sentence.startswith(f"GLUE capacity {verb} in a → b (0.250 to ")
+    assert "from start to epoch 0" in sentence
+    assert sentence.endswith(f"mostly through {driver}.")
+
+
+@pytest.mark.parametrize(("utility", "words"), [(0.504, "no clear change"), (0.506, "rose")])
+def test_a_change_below_one_percent_is_not_claimed_however_sure(utility, words):
+    assert words in findings_of(capacities((4, 1, 0.5), (4, 1, utility), error=1e-6), "val").results[0]
+
+
+def test_the_baseline_is_called_the_start():
+    assert findings_of(capacities((4, 1, 0.5)), "val").results == [
+        "GLUE capacity at the start is 0.250 ± 0.0010 in a → b."
+    ]
+
+
+@pytest.mark.parametrize(("gap", "is_near"), [(0.09, True), (0.11, False)])
+def test_a_value_within_two_errors_of_the_shuffled_floor_is_doubted(gap, is_near):
+    values = {KEY: 1 + gap, "toy/error": 0.03, f"{KEY}_shuffled": 1, "toy/error_shuffled": 0.04}
+    doubts = findings_of(report_of(Measurement("layer", "val", 0, 0, 0, values)), "val").doubts
+    assert any("within noise of its value for shuffled labels" in one for one in doubts) == is_near
