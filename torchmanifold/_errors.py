@@ -1,4 +1,7 @@
-"""The package's warning and errors, and the checks of options that every part shares."""
+"""The package's warning and errors, and the checks of options that every part shares.
+
+Each `check_*` function raises an `OptionError` that names the option, what it may be, and the value that it got.
+"""
 
 import difflib
 import math
@@ -44,9 +47,10 @@ _TRANSLATION: ContextVar[Callable[[str], str]] = ContextVar("translation", defau
 
 @contextmanager
 def speaking(translate: Callable[[str], str]) -> Iterator[None]:
-    """Messages name options as the Tracker has them. Another interface puts them in its own words with this.
+    """Within this block, pass every message through `translate` before the user sees it.
 
-    A message may be translated twice, so `translate` must leave its own words alone.
+    Messages name options as the Tracker has them, such as `unpack=`. The commands turn those into their flags, and
+    the Metric into its arguments. A message may be translated twice, so `translate` must leave its own words alone.
     """
     token = _TRANSLATION.set(translate)
     try:
@@ -56,6 +60,7 @@ def speaking(translate: Callable[[str], str]) -> Iterator[None]:
 
 
 def in_users_words(message: str) -> str:
+    """`message` after the translation of the innermost `speaking` block, if there is one."""
     return _TRANSLATION.get()(message)
 
 
@@ -73,7 +78,7 @@ def notes_in(caught: Iterable[warnings.WarningMessage]) -> list[Note]:
 
 
 def describe(error: BaseException) -> str:
-    """Our own errors explain themselves; others need their type."""
+    """An error as text for a note. A `ValueError`, as ours are, explains itself; others are named by their type."""
     return in_users_words(str(error)) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
 
 
@@ -105,7 +110,7 @@ def check_switch(option: str, value: object) -> None:
 
 
 def cause_of(note: str) -> str:
-    """A note without its figures."""
+    """A message without its figures, which is the same each time that one cause comes up."""
     return re.sub(r"[\d.,]+", "", note)
 
 
@@ -116,6 +121,7 @@ class WarnOnce:
         self._seen: set[tuple[str, str]] = set()
 
     def __call__(self, note: str, layers: list[str] | None = None) -> None:
+        """Raise the warning, naming those of `layers` that have not had it yet."""
         cause = cause_of(note)
         new = [layer for layer in layers or [""] if (layer, cause) not in self._seen]
         self._seen.update((layer, cause) for layer in new)

@@ -106,6 +106,7 @@ def split_missing(labels: Any, name: str = "labels") -> tuple[np.ndarray, np.nda
 
 
 def _complete_vector(labels: Any, name: str) -> np.ndarray:
+    """The labels as a vector. A missing one is an error."""
     vector, missing = split_missing(labels, name)
     if missing.any():
         raise ValueError(
@@ -155,6 +156,7 @@ def _unwrapped(item: Any, name: str) -> Any:
 
 
 def _as_classes(array: np.ndarray, name: str) -> np.ndarray:
+    """Present labels as int64, as strings or, if they are fractions, as float64."""
     kind = array.dtype.kind
     if kind in "biu":
         return array.astype(np.int64)
@@ -180,7 +182,7 @@ def _are_distinct_fractions(vector: np.ndarray) -> bool:
 
 
 def _look_chosen(values: np.ndarray) -> bool:
-    """An experimenter's values have few digits, as 22.5 has, or lie on a grid, as multiples of π/8 do."""
+    """Whether an experimenter chose these values: they have few digits, as 22.5 has, or lie on a grid, such as π/8."""
     if all(float(f"{value:.5g}") == value for value in values):
         return True
     gaps = np.diff(np.unique(values))

@@ -19,6 +19,7 @@ class Location:
 
     @classmethod
     def of(cls, given: "str | os.PathLike[str] | Location") -> "Location":
+        """The location that a user's path or URL names. An unknown protocol is an error."""
         if isinstance(given, Location):
             return given
         text = os.fspath(given)
@@ -58,7 +59,7 @@ class Location:
         return bytes(files.cat_file(path))
 
     def write(self, content: str | bytes) -> None:
-        """A reader sees the old file or the new one, even if the process is killed."""
+        """Replace the file in one step, so that a reader sees the old one or the new one even if we are killed."""
         if isinstance(content, str):
             content = content.encode("utf-8", errors="backslashreplace")
         if not self.is_local:  # object stores replace a file in one step

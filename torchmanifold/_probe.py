@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import nn
 
+from torchmanifold._errors import OptionError
 from torchmanifold.analyses import Analyses
 from torchmanifold.capture import Layers, Pooling
 from torchmanifold.report import Report
@@ -44,8 +45,10 @@ def probe(
     >>> probe(model, [gaussian_manifolds()], layers=["input", "1"], analyses=["glue"]).layers
     ['input', '1']
     """
+    if "distributed" in metric_options:
+        raise OptionError("`probe` has no option 'distributed'. To measure on several processes, use a `Tracker`.")
     tracker = Tracker(
-        None,
+        model,
         layers,
         analyses,
         pooling=pooling,
@@ -59,6 +62,5 @@ def probe(
         distributed=False,
         **metric_options,
     )
-    tracker.attach(model)
     tracker.measure(loader, epoch=None, split="probe")
     return tracker.report

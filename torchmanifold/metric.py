@@ -1,4 +1,4 @@
-"""`ManifoldMetric`."""
+"""`ManifoldMetric`, the torchmetrics interface, for features that the user already has in batches."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -12,7 +12,7 @@ from torchmetrics import Metric
 from torchmanifold._errors import WarnOnce, speaking
 from torchmanifold._labels import as_batch_labels, as_labels, read_latents
 from torchmanifold._tensors import Array, as_tensor, check_same_length
-from torchmanifold.analyses import Analyses, Glossary, evaluate, failed, make_plan
+from torchmanifold.analyses import Analyses, Glossary, add_notes, evaluate, failed, make_plan
 from torchmanifold.sampling import (
     Gather,
     LayerSamples,
@@ -75,7 +75,7 @@ class ManifoldMetric(Metric):
     ) -> None:
         super().__init__(**kwargs)
         self._plan = make_plan(analyses)
-        self._limits = SampleOptions(
+        self._options = SampleOptions(
             samples_per_class,
             max_classes,
             max_features,
@@ -88,7 +88,7 @@ class ManifoldMetric(Metric):
         )
         # The sample is no torchmetrics state: `.half()` would round it, and a MetricCollection would let
         # metrics with different limits share it.
-        self._sample, self._n_seen = Sample(self._limits), 0
+        self._sample, self._n_seen = Sample(self._options), 0
         self._has_indices = False
         self._warn = WarnOnce()
 
@@ -119,7 +119,7 @@ class ManifoldMetric(Metric):
                 check_same_length(values, other, name)
         if len(values):
             rows = self._sample.wanted(batch)
-            kept = sketch(values, rows, self._limits.max_features, self._limits.seed)
+            kept = sketch(values, rows, self._options.max_features, self._options.seed)
             self._sample.add(batch[rows], kept, width=values.shape[1:].numel())
             self._sample.count(batch)
             self._has_indices = indices is not None
@@ -139,13 +139,14 @@ class ManifoldMetric(Metric):
             try:
                 sample = self._sample.merged(self._gather(device), separate_streams)
             except ValueError as error:
-                outcome = failed(self._plan, str(error))
+                measurement, notes = failed(self._plan, str(error))
             else:
-                outcome = evaluate(LayerSamples(sample), self._plan, device)
-        for note in outcome.notes:
-            self._warn(note)
+                measurement, notes = evaluate(LayerSamples(sample), self._plan, device)
+            add_notes(measurement, notes)
+        for message in measurement.notes:
+            self._warn(message)
         dtype = torch.float32 if device.type == "mps" else torch.float64
-        return {key: torch.tensor(value, dtype=dtype, device=device) for key, value in outcome.values.items()}
+        return {key: torch.tensor(value, dtype=dtype, device=device) for key, value in measurement.values.items()}
 
     def plot(self, val: Mapping[str, Tensor] | Sequence[Mapping[str, Tensor]] | None = None, ax: Any = None) -> Any:
         """Plot the main measures of one result of `compute`, by default the present one, or of a list of them.
@@ -164,7 +165,7 @@ class ManifoldMetric(Metric):
     def reset(self) -> None:
         """Empty the sample."""
         super().reset()
-        self._sample, self._n_seen = Sample(self._limits), 0
+        self._sample, self._n_seen = Sample(self._options), 0
 
     def merge_state(self, incoming_state: Any) -> None:
         """Not supported: two metrics number their rows alike, so their samples cannot be told apart."""
@@ -178,6 +179,7 @@ class ManifoldMetric(Metric):
         return gather_with(partial(self.dist_sync_fn, group=self.process_group), device)
 
     def _ids(self, count: int, indices: Array | None) -> np.ndarray:
+        """The position in the data set of each of the next `count` rows."""
         if indices is not None:
             ids = as_labels(indices, "indices")
             if ids.dtype.kind != "i" or (ids < 0).any():

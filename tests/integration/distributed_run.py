@@ -33,7 +33,9 @@ def write(name, content):
 
 class WriteLogged(L.Callback):
     def on_train_end(self, run, module):
-        write(f"logged{run.global_rank}", {key: float(value) for key, value in run.callback_metrics.items()})
+        logged = {key: float(value) for key, value in run.callback_metrics.items()}
+        write(f"logged{run.global_rank}", {key: value for key, value in logged.items() if "alone/" not in key})
+        write(f"alone{run.global_rank}", logged["alone/who/n_points/first"])
 
 
 class OnlyOnRankZero(IterableDataset):
@@ -61,7 +63,8 @@ def even(strategy):
     sampled = callback(layers, samples_per_class=10, max_classes=2, prefix="sampled/")
     own = callback(["hidden"], loader=loader(N_ROWS, seed=1), prefix="own/")
     logits = callback(["output", "out"], {"total": total}, prefix="logits/")
-    run, model = trainer(whole, sampled, own, logits, WriteLogged(), strategy=strategy, devices=2), Classifier()
+    alone = callback(["first"], {"who": process_id}, distributed=False, prefix="alone/", output_dir="alone")
+    run, model = trainer(whole, sampled, own, logits, alone, WriteLogged(), strategy=strategy, devices=2), Classifier()
     run.fit(model, loader(), loader(N_ROWS, seed=1))
     run.test(model, loader(N_ROWS, seed=1), verbose=False)
     if run.is_global_zero:

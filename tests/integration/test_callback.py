@@ -351,6 +351,13 @@ def test_long_analyses_show_progress(bar, capsys, monkeypatch):
     assert "Epoch 1" in output[output.index("Manifolds") :]
 
 
+def test_progress_can_be_turned_off(capsys, monkeypatch):
+    monkeypatch.setattr("torchmanifold.callback._trainer._PATIENCE", 0)
+    fit(callback(progress=False), TQDMProgressBar(), enable_progress_bar=True, max_epochs=1)
+    output = capsys.readouterr().out
+    assert "Epoch 0" in output and "Manifolds" not in output
+
+
 def test_stored_state_of_version_1_opens():
     state = torch.load(ROOT / "tests/formats/callback_state_v1.pt", weights_only=True)
     one = callback()

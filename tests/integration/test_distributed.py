@@ -38,6 +38,8 @@ def test_two_ranks_give_the_result_of_one(strategy):
     assert set(values(whole, "who/n_points")) == {N_ROWS}
     assert [row["epoch"] for row in whole if row["key"] == "who/rank" and row["layer"] == "input"][:3] == [-1, 0, 1]
     assert tm.Report.load("out").rows() == whole
+    assert [read("alone0"), read("alone1")] == [46, 45]
+    assert set(values(tm.Report.load("alone").rows(), "who/rank")) == {0}
 
     model = Classifier()
     model.load_state_dict(torch.load("weights.pt"))

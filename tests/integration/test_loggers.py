@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger, WandbLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from tensorboard.plugins.custom_scalar.layout_pb2 import OutputLayout
+from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from wandb.proto.wandb_internal_pb2 import Record
 
 import torchmanifold as tm
@@ -55,7 +55,7 @@ def test_three_loggers_at_once_get_the_values_and_the_pictures(monkeypatch):
     assert pictures <= {key for row in history for key in row}
     assert {"charts/glue/capacity_table", "charts/glue/radius_table"} <= {key for row in history for key in row}
     (event,) = events.Tensors("custom_scalars__config__")
-    (category,) = OutputLayout.FromString(event.tensor_proto.string_val[0]).category
+    (category,) = Layout.FromString(event.tensor_proto.string_val[0]).category
     (pattern,) = category.chart[0].multiline.tag
     assert [tag for tag in events.Tags()["scalars"] if re.match(pattern, tag)] == ["glue/capacity/first", KEY]
     assert tm.Report.load("out").rows() == one.report.rows()

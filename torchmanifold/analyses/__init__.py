@@ -1,7 +1,18 @@
-"""The table of named analyses, and running them on a sample. Nothing here is public."""
+"""The table of named analyses, and running them on a layer's sample. Nothing here is public but `Measurement`.
+
+An *analysis*, such as `glue`, is a function from `functional` together with a description of its result. Each scalar
+field of that result is a *measure*, which is logged under the *key* `<analysis>/<measure>`. The rest of the package
+knows an analysis only through its entry in the table, so a new entry works in the Metric, the callbacks, the
+commands and the plots at once.
+
+- `_entry`: what an entry holds. `_capacity`, `_dimension` and `_readouts` hold the entries, and `_table` lists them.
+- `_plan`: checks the user's `analyses` option, and turns it into an `AnalysisPlan`.
+- `_evaluate`: runs a plan on a sample and gives a `Measurement` (`_measurement`). Failures become NaN and a note.
+- `_capacity_effects`, `_capacity_picture`: two small summaries of a GLUE result that reports keep.
+"""
 
 from torchmanifold.analyses._entry import Analysis, Curve, Measure
-from torchmanifold.analyses._evaluate import Outcome, evaluate, failed
+from torchmanifold.analyses._evaluate import add_notes, evaluate, failed
 from torchmanifold.analyses._measurement import Measurement
 from torchmanifold.analyses._plan import Analyses, AnalysisPlan, make_plan
 from torchmanifold.analyses._table import ANALYSES, DEFAULT_ANALYSES, Glossary, built_in_measure

@@ -1,4 +1,4 @@
-"""The entries of the four capacities."""
+"""The entries in the table of analyses for the four capacities."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,7 +21,8 @@ _MAX_STORED_SIGNS = 10_000  # details are stored for every layer and epoch
 
 
 def _finish_glue(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
-    # These two readings are about the layer, not about its sketch.
+    """Adapt a `GlueResult` to a report: correct it for the projection, drop what is too large, and add summaries."""
+    # These two readings depend on the number of features, and should use the layer's own, not the projection's.
     widening = data.layer_width / data.width
     fields = {
         "packable_classes": result["packable_classes"] * widening,
@@ -37,7 +38,7 @@ def _finish_glue(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, An
     else:
         fields |= dict.fromkeys(_BY_DICHOTOMY)
     assert data.labels is not None
-    return fields | picture(data.cloud, data.labels, result["anchor_weight"].cpu().numpy())
+    return fields | picture(data.features, data.labels, result["anchor_weight"].cpu().numpy())
 
 
 GLUE = Analysis(

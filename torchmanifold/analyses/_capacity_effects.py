@@ -1,7 +1,9 @@
-"""Pairing two capacities that were measured on the same examples.
+"""What a report keeps so that the difference between two capacities gets a tight error bar.
 
-A difference's influence is the difference of the influences, and its variance is their squared distance. A seeded
-sketch keeps such distances to about 10%, in 0.6 kB whatever the numbers of examples and draws.
+GLUE's jackknife gives each example an *influence*: how far it moved the capacity. If two capacities were measured on
+the same examples, the variance of their difference is the squared distance between their vectors of influences. Those
+vectors are too long to store for every layer and epoch, so a report keeps a seeded random projection of each. That
+preserves distances to about 10%, in 0.6 kB whatever the numbers of examples and draws.
 """
 
 import base64
@@ -21,7 +23,10 @@ _RESOLUTION = 0.01  # of a sketch's bytes, as a share of its norm; no smaller di
 
 
 def sketch_effects(influence: np.ndarray, noise: np.ndarray) -> dict[str, Any] | None:
-    """JSON that `paired_deviation` reads; None if the uncertainty is unknown."""
+    """Compress a capacity's influences, and an estimate of their noise, into JSON that `paired_deviation` reads.
+
+    Returns None if the influences are not known.
+    """
     if not (np.isfinite(influence).all() and np.isfinite(noise).all()):
         return None
     return {
@@ -33,7 +38,10 @@ def sketch_effects(influence: np.ndarray, noise: np.ndarray) -> dict[str, Any] |
 
 
 def paired_deviation(first: Any, second: Any) -> float:
-    """The standard deviation of the difference between two capacities; NaN if their effects do not pair."""
+    """The standard deviation of the difference between two capacities, from their `sketch_effects`.
+
+    It is NaN if either has none, or if they come from different numbers of examples.
+    """
     try:
         if not first["version"] == second["version"] == _VERSION or first["n_examples"] != second["n_examples"]:
             return math.nan

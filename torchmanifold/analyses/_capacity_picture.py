@@ -13,13 +13,16 @@ _MAX_POINTS = 200
 _ANCHOR_SHARE = 0.25  # of the points of a class that is too large to show whole
 
 
-def picture(cloud: FeatureMatrix, labels: np.ndarray, anchor_weight: np.ndarray) -> dict[str, Any]:
-    """Coordinates are in units of the layer's root mean square norm."""
+def picture(features: FeatureMatrix, labels: np.ndarray, anchor_weight: np.ndarray) -> dict[str, Any]:
+    """The details from which `plots.classes` draws a layer: up to 200 points of up to 10 classes, in a plane.
+
+    Coordinates are in units of the layer's root mean square norm.
+    """
     class_of = np.unique(labels, return_inverse=True)[1]
     classes = _evenly(np.arange(class_of.max() + 1), _MAX_CLASSES)
     per_class = _MAX_POINTS // len(classes)
     rows = np.concatenate([_shown(np.flatnonzero(class_of == one), anchor_weight, per_class) for one in classes])
-    standard = cloud.standard
+    standard = features.standard
     if standard.device.type == "cpu":
         points = standard.numpy()[rows]
     else:

@@ -1,4 +1,4 @@
-"""The entries of the estimators of dimension."""
+"""The entries in the table of analyses for the estimators of dimension."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,12 +8,8 @@ from torchmanifold.analyses._entry import Analysis, AnalysisInput, Curve, Measur
 
 
 def _count_all_duplicates(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
+    """Add the duplicates that the sample left out to those that the estimator found itself."""
     return {"n_duplicates": result["n_duplicates"] + data.n_duplicates}
-
-
-def _finish_local_fci(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
-    marks = [] if result["second_peak"] is None else ["two peaks"]
-    return {**_count_all_duplicates(result, data), "marks": marks}
 
 
 LOCAL_FCI = Analysis(
@@ -30,8 +26,7 @@ LOCAL_FCI = Analysis(
         Measure("n_duplicates"),
     ),
     details=("local_size", "local_dimension", "local_gof", "local_delta", "local_kept"),
-    finish=_finish_local_fci,
-    quiet_marks=("two peaks",),
+    finish=_count_all_duplicates,
 )
 
 FCI = Analysis(

@@ -11,7 +11,7 @@ from torchmanifold._tensors import FeatureMatrix
 
 
 class Takes(Enum):
-    """The second argument of an analysis's function."""
+    """What an analysis's function takes after the features. Each value is the word that messages use for it."""
 
     NOTHING = "nothing"
     LABELS = "labels"
@@ -25,7 +25,7 @@ class Takes(Enum):
 class AnalysisInput:
     """One layer's sample, ready to analyse."""
 
-    cloud: FeatureMatrix
+    features: FeatureMatrix
     labels: np.ndarray | None
     latents: np.ndarray | None
     groups: np.ndarray | None
@@ -33,13 +33,14 @@ class AnalysisInput:
     steps: np.ndarray | None
     """The time step of each point, where points are time steps."""
     layer_width: int
-    """The number of features before the sketch."""
+    """The number of features that the layer has, before any random projection."""
     n_duplicates: int
-    """The points that the sample left out for repeating another."""
+    """How many points the sample left out because they repeat another."""
 
     @property
     def width(self) -> int:
-        return self.cloud.points.shape[1]
+        """The number of features that are analysed."""
+        return self.features.points.shape[1]
 
 
 FROM_SAMPLE = ("groups", "steps")
@@ -52,14 +53,14 @@ class Measure:
 
     name: str
     sentence: str = ""
-    """How to read it. Those with a sentence are the main measures, which are plotted."""
+    """Tells the reader of a plot how to read it. Measures with a sentence are the *main* ones, which are plotted."""
     better: Literal["higher", "lower"] | None = None
     uncertainty: str | None = None
-    """The measure that holds its standard deviation over fresh examples and draws."""
+    """The name of the measure that holds its standard deviation over fresh examples and draws."""
     stderr: str | None = None
-    """The measure that holds its standard error over the draws alone."""
+    """The name of the measure that holds its standard error over the draws alone."""
     paired: Callable[[Any, Any], float] | None = None
-    """The standard deviation of the difference between two measurements of the same examples and seed. It gets
+    """Gives the standard deviation of the difference between two measurements of the same examples and seed. It gets
     the field `<name>_effects` of each result, which is stored for every epoch and so must be small."""
 
 
@@ -75,22 +76,22 @@ class Curve:
 
 @dataclass(frozen=True)
 class Analysis:
+    """An entry in the table of analyses: a function, and how to log, store and plot its result."""
+
     name: str
     title: str
     function: Callable[..., Any]
-    """From features, and what it `takes`, to a result. Its keyword-only parameters are the options."""
+    """Is called with the features and what it `takes`. Its keyword-only parameters are the analysis's options."""
     takes: Takes
     measures: tuple[Measure, ...]
-    """The headline comes first."""
+    """The scalar fields of the result. The first is the headline, which tables and summaries show."""
     details: tuple[str, ...] = ()
     """The array fields, which are kept for plots."""
     curves: tuple[Curve, ...] = ()
     check: Callable[[AnalysisInput, Mapping[str, Any]], None] | None = None
-    """Raises if these options make no sense on this sample."""
+    """Is called with the sample and the options before the function, and raises if they do not go together."""
     finish: Callable[[Mapping[str, Any], AnalysisInput], Mapping[str, Any]] | None = None
-    """From the result's fields to further or corrected ones. Under `"marks"` it may list short phrases that are
-    shown wherever the values are."""
-    quiet_marks: tuple[str, ...] = ()
-    """Marks that sound layers get too. A note that names one stays in the report, and is no warning during a run."""
+    """Is called with the result's fields and the sample, and returns further or corrected fields. Under `"marks"` it
+    may list short phrases that are shown wherever the values are."""
     is_users: bool = False
     """Whether it is a user's function, every field of whose result is logged."""

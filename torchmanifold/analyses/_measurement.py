@@ -1,4 +1,4 @@
-"""The unit that reports are made of."""
+"""`Measurement`, the unit that reports are made of."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,8 +16,11 @@ class Measurement:
     step: int | None
     seed: int
     values: dict[str, float]
+    """The numbers, under keys such as `"glue/capacity"`."""
     sizes: dict[str, int] = field(default_factory=dict)
+    """The size of the sample, such as `n_points`, `n_classes` and `n_features`."""
     notes: list[str] = field(default_factory=list)
+    """The warnings that concern this measurement, in full."""
     details: dict[str, list[Any]] = field(default_factory=dict)
     """Per-class values, matrices and curves. A report keeps them for each layer's latest measurement."""
     marks: dict[str, list[str]] = field(default_factory=dict)
@@ -25,7 +28,7 @@ class Measurement:
     effects: dict[str, Any] = field(default_factory=dict)
     """For each key that has it, how the sample's examples moved the value. `compare` pairs by them."""
     sample_id: str = ""
-    """Equal for measurements of the same positions in a loader, with the same labels."""
+    """A hash that is equal for measurements of the same positions in a loader, with the same labels."""
     by_step: dict[str, list[float]] = field(default_factory=dict)
     """With `per_step`: the time steps under `"step"`, and each key's value at each of them."""
 
@@ -35,6 +38,7 @@ class Measurement:
         return any(self.values.get(f"{name}/separable_fraction", 1) < 1 for name in ("glue", "simulated"))
 
     def misleads(self, key: str) -> bool:
+        """Whether the value of `key` means nothing, because its analysis found the classes not linearly separable."""
         analysis = key.partition("/")[0]
         if key.endswith("_shuffled"):
             return self.values.get(f"{analysis}/separable_fraction_shuffled", 1) < 1

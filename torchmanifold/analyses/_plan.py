@@ -1,4 +1,4 @@
-"""From what a user asks for to checked analyses with their options."""
+"""Turning the user's `analyses` option into a checked list of analyses with their options."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -20,6 +20,8 @@ Analyses: TypeAlias = str | Sequence[str | Callable[..., Any]] | Mapping[str, An
 
 @dataclass(frozen=True)
 class AnalysisRequest:
+    """One analysis that the user asked for, with its options, and whether it is also run on shuffled labels."""
+
     analysis: Analysis
     options: Mapping[str, Any] = field(default_factory=dict)
     shuffle_control: bool = False
@@ -27,11 +29,14 @@ class AnalysisRequest:
 
 @dataclass(frozen=True)
 class AnalysisPlan:
+    """The analyses to run on every layer, in order."""
+
     requests: tuple[AnalysisRequest, ...]
     is_default: bool
-    """The user named no analysis, so those that lack their labels are left out instead of being NaN."""
+    """Whether the user named no analysis. Those that lack their labels are then left out instead of being NaN."""
 
     def settings(self) -> dict[str, dict[str, Any]]:
+        """Each analysis's options as the user gave them, for the report."""
         settings = {}
         for request in self.requests:
             control = {"shuffle_control": True} if request.shuffle_control else {}
@@ -40,7 +45,7 @@ class AnalysisPlan:
 
 
 def make_plan(analyses: Analyses | None) -> AnalysisPlan:
-    """Check the names and options."""
+    """Check the `analyses` option, with every name and option in it, before any data is at hand."""
     by_name = _as_mapping(DEFAULT_ANALYSES if analyses is None else analyses)
     if not by_name:
         raise OptionError(f"`analyses` is empty. Choose from {', '.join(ANALYSES)}.")
@@ -73,11 +78,11 @@ def _users_request(name: str, function: Callable[..., Any]) -> AnalysisRequest:
     return AnalysisRequest(Analysis(name, name, call, Takes.OPTIONAL_LABELS, (Measure("value"),), is_users=True))
 
 
-def _call_users(function: Callable[..., Any], cloud: FeatureMatrix, labels: np.ndarray | None) -> SimpleNamespace:
-    """It gets its own copy of the features, and the labels as integers."""
+def _call_users(function: Callable[..., Any], sample: FeatureMatrix, labels: np.ndarray | None) -> SimpleNamespace:
+    """Call a user's function with its own copy of the features, and with the labels as integers."""
     if labels is not None and labels.dtype.kind != "i":
         labels = np.unique(labels, return_inverse=True)[1]
-    features = cloud.points.clone()
+    features = sample.points.clone()
     result = function(features, None if labels is None else torch.tensor(labels, device=features.device))
     values = result if isinstance(result, Mapping) else {"value": result}
     return SimpleNamespace(**{str(key): float(value) for key, value in values.items()})

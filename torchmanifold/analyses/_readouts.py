@@ -1,4 +1,4 @@
-"""The entries of the analyses that train readouts."""
+"""The entries in the table of analyses for the methods that train readouts."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,11 +21,8 @@ def _mark_projected_units(result: Mapping[str, Any], data: AnalysisInput) -> dic
     return {"marks": ["surrogate of projected features"] if data.width < data.layer_width else []}
 
 
-def _mark_the_signal(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
-    marks = [] if result["averaged"] else ["single responses, with their noise"]
-    if result["local"].second_peak is not None:
-        marks.append("two peaks")
-    return {"marks": marks}
+def _mark_single_responses(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
+    return {"marks": [] if result["averaged"] else ["single responses, with their noise"]}
 
 
 LINEAR_PROBE = Analysis(
@@ -209,8 +206,7 @@ SIGNAL_FCI = Analysis(
         Measure("reliable_fraction"),
     ),
     details=("signal_variance",),
-    finish=_mark_the_signal,
-    quiet_marks=("two peaks",),
+    finish=_mark_single_responses,
 )
 
 ENTRIES = (LINEAR_PROBE, HEBBIAN, SHATTERING, TWIST, SELECTIVITY, ABSTRACTION, SIGNAL_FCI)

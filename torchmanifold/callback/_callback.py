@@ -1,4 +1,4 @@
-"""`ManifoldCallback`."""
+"""`ManifoldCallback`: what happens in each of Lightning's hooks."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -8,14 +8,13 @@ from typing import Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from torchmanifold._errors import OptionError, check_choice
+from torchmanifold._errors import OptionError
 from torchmanifold.callback import _trainer
 from torchmanifold.callback._namespaces import serve_the_old_namespace
 from torchmanifold.callback._publisher import Publisher
 from torchmanifold.callback._spawn import SpawnReportFile
 from torchmanifold.report import Report
-from torchmanifold.results import add_metrics
-from torchmanifold.tracker import LoaderPass, Schedule, Tracker
+from torchmanifold.tracker import LoaderPass, Recorder, Schedule
 
 _SPLITS = {"fit": "val", "validate": "validate", "test": "test"}
 _UNAVERAGED = (
@@ -41,7 +40,7 @@ class ManifoldCallback(Callback):
         plots: when to draw the page and the loggers' pictures: at the `"end"`, `"always"` or `"never"`.
         prefix: put before every logged key.
         log_keys: `"all"`, or only the `"main"` measures and one picture. The report always holds them all.
-        metric_options: as in `ManifoldMetric`.
+        metric_options: `progress` and `distributed` as in `Tracker`, and the sample's as in `ManifoldMetric`.
     """
 
     def __init__(
@@ -66,9 +65,7 @@ class ManifoldCallback(Callback):
         **metric_options: Any,
     ) -> None:
         serve_the_old_namespace(ManifoldCallback)
-        check_choice("plots", plots, ("end", "always", "never"))
-        self._tracker = Tracker(
-            None,
+        self._recorder = Recorder(
             layers,
             analyses,
             output_dir,
@@ -82,10 +79,10 @@ class ManifoldCallback(Callback):
             plots=plots,
             **metric_options,
         )
-        self._schedule = Schedule(self._tracker, every_n_epochs, loader, prefix, log_keys)
+        self._schedule = Schedule(self._recorder, every_n_epochs, loader, prefix)
         self._state_key = self._schedule.state_key("ManifoldCallback")
-        self._publisher, self._handoff = Publisher(self._tracker, self._schedule, prefix), SpawnReportFile()
-        self._baseline, self._plots = baseline, plots
+        self._publisher = Publisher(self._recorder, log_keys, prefix)
+        self._spawn_file, self._baseline = SpawnReportFile(), baseline
         self._passes: list[LoaderPass] = []
         self._stage = "fit"
         self._has_trained = self._has_concluded = False
@@ -95,23 +92,23 @@ class ManifoldCallback(Callback):
     @property
     def report(self) -> Report:
         """Every measurement so far."""
-        self._tracker.report = self._handoff.receive() or self._tracker.report
-        return self._tracker.report
+        self._recorder.report = self._spawn_file.receive() or self._recorder.report
+        return self._recorder.report
 
     @property
     def state_key(self) -> str:
         return self._state_key
 
     def state_dict(self) -> dict[str, Any]:
-        self._tracker.report = self.report
-        return self._tracker.state_dict()
+        self._recorder.report = self.report
+        return self._recorder.state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         history = self.report
-        self._tracker.load_state_dict(state_dict)
+        self._recorder.load_state_dict(state_dict)
         # Evaluating the best checkpoint must not cut the history back to that epoch.
         if self._stage != "fit" and history.measurements:
-            self._tracker.report = history
+            self._recorder.report = history
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         # Lightning restores its counters only for `fit`.
@@ -120,12 +117,11 @@ class ManifoldCallback(Callback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._stage, self._passes, self._checkpoint_time = getattr(stage, "value", stage), [], None
-        self._has_trained, self._tracker.report = False, self.report
-        self._schedule.forget_logged()
-        earlier = _ours(trainer)[: _ours(trainer).index(self)]
-        self._publisher.earlier = [one._publisher for one in earlier]
-        folder = self._tracker.folder
-        if folder and any(one._tracker.folder and one._tracker.folder.location == folder.location for one in earlier):
+        self._has_trained, self._recorder.report = False, self.report
+        earlier = _manifold_callbacks(trainer)[: _manifold_callbacks(trainer).index(self)]
+        self._publisher.start_run(earlier=[one._publisher for one in earlier])
+        folder = self._recorder.folder
+        if folder and any(one._recorder.folder and one._recorder.folder.location == folder.location for one in earlier):
             raise OptionError(
                 f"Two ManifoldCallbacks would write to {folder.location}. Give each its own `output_dir`."
             )
@@ -134,17 +130,17 @@ class ManifoldCallback(Callback):
         self._attach(trainer)
         if self._schedule.loaders:
             if _trainer.averages_weights(trainer) and not self._measures_in_validation(trainer):
-                self._tracker.warn(_UNAVERAGED)
+                self._recorder.warn(_UNAVERAGED)
         elif not trainer.enable_validation:
             message = "ManifoldCallback has no validation pass to watch. Give it batches with `loader=`"
             if trainer.limit_val_batches != 0:
                 raise OptionError(f"{message}, or add a validation loader and a `validation_step`.")
-            self._tracker.warn(f"{message}. Nothing is measured while `limit_val_batches` is 0.")
+            self._recorder.warn(f"{message}. Nothing is measured while `limit_val_batches` is 0.")
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._has_trained = True
         self._schedule.set_earlier_run_aside(trainer.global_step)
-        self._publisher.hold(trainer)
+        self._publisher.restore_monitors(trainer, self._schedule.training_history())
         if self._baseline and trainer.global_step == 0 and (self._schedule.loaders or trainer.enable_validation):
             self._drive(trainer, strict=True)
             self._conclude(trainer, epoch=-1, in_loop=False)
@@ -195,13 +191,12 @@ class ManifoldCallback(Callback):
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._has_concluded and self._stage == "fit":
-            ours = {key for one in _ours(trainer) for key in one._publisher.logged}
+            ours = {key for one in _manifold_callbacks(trainer) for key in one._publisher.logged}
             new = {
                 key: one for key, one in trainer.callback_metrics.items() if one is not self._metrics_before.get(key)
             }
             own = {key: float(value) for key, value in new.items() if key not in ours and value.numel() == 1}
-            if own:
-                add_metrics(self._tracker.report, trainer.current_epoch, trainer.global_step, own)
+            self._recorder.add_metrics(own, trainer.current_epoch, trainer.global_step)
         self._metrics_before = {}
         self._publish(trainer)
 
@@ -218,16 +213,20 @@ class ManifoldCallback(Callback):
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if self._stage in ("validate", "test") and _trainer.may_skip_ranks(trainer):
-            if self._tracker.attached is None:
+            if self._recorder.attached is None:
                 self._attach(trainer)
             self._measure_if_due(trainer, in_loop=False)
             self._publish(trainer)
         # The Tuner also ends in this hook, without having trained.
-        if self._has_trained and trainer.enable_validation and not self._schedule.trained() and trainer.is_global_zero:
-            self._tracker.warn("Nothing was measured, because training ended before the first validation.")
-        self._tracker.finish()
-        if self._plots != "never":
-            self._publisher.draw(trainer)
+        if (
+            self._has_trained
+            and trainer.enable_validation
+            and not self._schedule.training_history()
+            and trainer.is_global_zero
+        ):
+            self._recorder.warn("Nothing was measured, because training ended before the first validation.")
+        self._recorder.finish()
+        self._publisher.draw(trainer)
         self._leave(trainer)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
@@ -235,10 +234,12 @@ class ManifoldCallback(Callback):
 
     @property
     def _watches(self) -> bool:
+        """Whether we watch Lightning's own evaluation, and do not run the model on the user's `loader`."""
         # `trainer.test` is about the test set, whatever loader was probed during training.
         return not self._schedule.loaders or self._stage == "test"
 
     def _measures_in_validation(self, trainer: Trainer) -> bool:
+        """Whether measuring happens in the hooks of validation. If not, it waits for the end of the training epoch."""
         return (self._stage != "fit" or trainer.enable_validation) and not _trainer.may_skip_ranks(trainer)
 
     def _is_due(self, trainer: Trainer) -> bool:
@@ -246,30 +247,33 @@ class ManifoldCallback(Callback):
 
     def _attach(self, trainer: Trainer) -> None:
         module = trainer.lightning_module
-        quiet = partial(_trainer.without_logging, module)
-        attached = self._tracker.attach(module, quiet, distributed=trainer.world_size > 1)
+        silencer = partial(_trainer.without_logging, module)
+        attached = self._recorder.attach(module, silencer, (trainer.global_rank, trainer.world_size))
         if self._watches:
             _trainer.require_watchable_step(module, "test_step" if self._stage == "test" else "validation_step")
         if not self._watches or (self._baseline and self._stage == "fit"):
             attached.require_forward()
-        attached.capture.notes_recipes = self._baseline and self._watches
+        attached.hooks.notes_recipes = self._baseline and self._watches
 
     def _leave(self, trainer: Trainer) -> None:
-        self._tracker.detach()
+        """Let go of the model at the end of a run, however it ended."""
+        self._recorder.detach()
         self._passes, self._stage, self._metrics_before = [], "fit", {}
         if trainer.is_global_zero and hasattr(trainer.strategy.launcher, "_start_method"):
-            self._handoff.send(self._tracker.report)
+            self._spawn_file.send(self._recorder.report)
 
     def _numbered(self, loaders: list[Any]) -> dict[str, Any]:
+        """Lightning's evaluation loaders by the names of their splits, such as `val`, or `val/0` and `val/1`."""
         split = _SPLITS[self._stage]
         return {f"{split}/{index}" if len(loaders) > 1 else split: one for index, one in enumerate(loaders)}
 
     def _begin(self, loaders: Mapping[str, Any], strict: bool) -> None:
-        assert self._tracker.attached is not None
-        _trainer.require_readable_batches(list(loaders.values()), self._tracker.attached.options.unpack is not None)
-        self._passes = [self._tracker.begin(loader, split, strict) for split, loader in loaders.items()]
+        assert self._recorder.attached is not None
+        _trainer.require_readable_batches(list(loaders.values()), self._recorder.attached.options.unpack is not None)
+        self._passes = [self._recorder.begin(loader, split, strict) for split, loader in loaders.items()]
 
     def _drive(self, trainer: Trainer, strict: bool, limit: int | None = None) -> None:
+        """Run the model ourselves, on the user's `loader` or else on Lightning's, for at most `limit` batches."""
         own = self._schedule.loaders
         if own:
             splits = [
@@ -285,10 +289,10 @@ class ManifoldCallback(Callback):
             _trainer.drive(trainer, one_pass, count, index=0 if own else index)
 
     def _check_the_baselines_call(self, batch: Any, is_before_it: bool) -> None:
-        """The baseline must call the model as validation does. It learns how from the sanity check."""
-        attached = self._tracker.attached
+        """Learn from the sanity check how validation calls the model, and warn if the baseline cannot do the same."""
+        attached = self._recorder.attached
         if attached is not None and not attached.follow_the_watched_call(batch, is_before_it):
-            self._tracker.warn(_OTHER_INPUTS)
+            self._recorder.warn(_OTHER_INPUTS)
 
     def _measure_if_due(self, trainer: Trainer, in_loop: bool) -> None:
         if not self._is_due(trainer):
@@ -298,23 +302,26 @@ class ManifoldCallback(Callback):
         self._conclude(trainer, trainer.current_epoch, in_loop)
 
     def _conclude(self, trainer: Trainer, epoch: int, in_loop: bool) -> None:
+        """Analyse the open passes and log their values. `in_loop` says that Lightning is collecting an epoch's logs."""
         passes, self._passes = self._passes, []
         epoch, step = self._checkpoint_time or (epoch, trainer.global_step)
-        progress = partial(_trainer.with_progress, trainer)
-        made = self._tracker.conclude(passes, epoch, step, progress=progress, replace=self._stage == "fit")
+        progress = partial(_trainer.with_progress, trainer) if self._recorder.shows_progress else iter
+        made = self._recorder.conclude(passes, epoch, step, progress=progress, replace=self._stage == "fit")
         if made:
-            self._publisher.publish(trainer, made, in_loop)
+            self._publisher.log(trainer, made, in_loop)
             self._has_concluded = True
 
     def _publish(self, trainer: Trainer) -> None:
+        """Save and draw what is new. It comes after `_conclude`, so that the run's own metrics are in the report."""
         if self._has_concluded:
             self._has_concluded = False
-            self._tracker.publish()
-            if self._plots == "always":
+            self._recorder.publish()
+            if self._recorder.plots == "always":
                 self._publisher.draw(trainer)
 
 
-def _ours(trainer: Trainer) -> list[ManifoldCallback]:
+def _manifold_callbacks(trainer: Trainer) -> list[ManifoldCallback]:
+    """The Trainer's ManifoldCallbacks, in the order that they run."""
     return [one for one in trainer.callbacks if isinstance(one, ManifoldCallback)]  # type: ignore[attr-defined]
 
 

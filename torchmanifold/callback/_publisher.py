@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
@@ -11,31 +12,34 @@ from torch import Tensor
 from torchmanifold.callback._namespaces import is_a
 from torchmanifold.callback._trainer import evaluation_loop
 from torchmanifold.report import Measurement
-from torchmanifold.tracker import LoggerViews, Schedule, Tracker, flat_values, harmlessly
+from torchmanifold.tracker import Recorder, RunLog, flat_values
 
 
 class Publisher:
-    def __init__(self, tracker: Tracker, schedule: Schedule, prefix: str) -> None:
-        self._tracker, self._schedule, self._prefix = tracker, schedule, prefix
-        self.logged: set[str] = set()
-        self.earlier: list[Publisher] = []
-        """Those of the Trainer's other callbacks, that log before this one."""
-        self._undrawn: set[str] = set()
-        self._laid_out: set[str] = set()
+    """Gives the callback's values the keys that Lightning's users expect, and hands them to the Trainer."""
 
-    def publish(self, trainer: Trainer, measurements: list[Measurement], in_loop: bool) -> None:
-        unnamed = self._schedule.values(measurements)
+    def __init__(self, recorder: Recorder, log_keys: str, prefix: str) -> None:
+        self._run_log, self._warn, self._prefix = RunLog(recorder, log_keys), recorder.warn, prefix
+        self.logged: set[str] = set()
+        """Every key that this has put among the Trainer's metrics."""
+        self._earlier: list[Publisher] = []
+
+    def start_run(self, earlier: list["Publisher"]) -> None:
+        """`earlier` are the publishers of the Trainer's other ManifoldCallbacks, which log before this one."""
+        self._earlier = earlier
+        self._run_log.start_run()
+
+    def log(self, trainer: Trainer, measurements: list[Measurement], in_loop: bool) -> None:
+        """Log new measurements. Outside a loop, as for the baseline, they go straight to the loggers."""
+        unnamed = self._run_log.values(measurements)
         by_split = self._named(unnamed)
         # Lightning would silently average two values that are logged under one key.
-        if any(other.logged & values.keys() for other in self.earlier for values in by_split.values()):
-            self._prefix = f"manifold{len(self.earlier) + 1}/{self._prefix}"
-            self._tracker.warn(
-                f"Two ManifoldCallbacks log the same keys, so one gets {self._prefix!r}. Choose a `prefix`."
-            )
+        if any(other.logged & values.keys() for other in self._earlier for values in by_split.values()):
+            self._prefix = f"manifold{len(self._earlier) + 1}/{self._prefix}"
+            self._warn(f"Two ManifoldCallbacks log the same keys, so one gets {self._prefix!r}. Choose a `prefix`.")
             by_split = self._named(unnamed)
         values = {key: value for of_a_split in by_split.values() for key, value in of_a_split.items()}
         self.logged |= values.keys() | _without_colons(values).keys()
-        self._undrawn |= by_split.keys()
 
         columns = getattr(evaluation_loop(trainer), "_logged_outputs", []) if in_loop and trainer.evaluating else []
         if not in_loop:
@@ -48,40 +52,23 @@ class Publisher:
             trainer.lightning_module.log_dict(values, sync_dist=sync, add_dataloader_idx=False, batch_size=1)
         if in_loop and _without_colons(values):
             trainer.callback_metrics.update(_as_tensors(trainer, _without_colons(values)))
-        self._lay_out(trainer, measurements[0].split)
+        self._run_log.lay_out(_tensorboards(trainer))
 
-    def hold(self, trainer: Trainer) -> None:
-        """Until the next measurement monitors see the last one, and Lightning forgets it on resuming."""
-        history = self._schedule.trained()
+    def restore_monitors(self, trainer: Trainer, history: list[Measurement]) -> None:
+        """Show monitors the last values in `history`, which Lightning forgets on resuming, until there are new ones."""
         latest = [one for one in history if one.step == history[-1].step]
         for split in {one.split for one in latest}:
-            values = flat_values([one for one in latest if one.split == split], self._schedule.only_main)
+            values = flat_values([one for one in latest if one.split == split], self._run_log.only_main)
             named = self._named({split: values})[split]
             self.logged |= named.keys()
             for key, value in _as_tensors(trainer, named | _without_colons(named)).items():
                 trainer.callback_metrics.setdefault(key, value)
 
     def draw(self, trainer: Trainer) -> None:
-        """What is new, for the loggers that show pictures."""
-        splits, self._undrawn = self._undrawn, set()
-        for split in sorted(splits) if trainer.is_global_zero else ():
-            views = self._views(split)
-            with harmlessly(self._tracker.warn, "The plots could not be drawn."):
-                for logger in trainer.loggers:
-                    if is_a(logger, "TensorBoardLogger"):
-                        views.draw_in_tensorboard(logger.experiment, trainer.global_step)  # type: ignore[attr-defined]
-                    elif is_a(logger, "WandbLogger"):
-                        logger.log_metrics(views.for_wandb(), trainer.global_step)
-
-    def _lay_out(self, trainer: Trainer, split: str) -> None:
-        for logger in trainer.loggers if trainer.is_global_zero else ():
-            if is_a(logger, "TensorBoardLogger") and str(logger.log_dir) not in self._laid_out:
-                self._laid_out.add(str(logger.log_dir))
-                with harmlessly(self._tracker.warn, "TensorBoard's layout could not be written."):
-                    self._views(split).lay_out_tensorboard(logger.experiment)  # type: ignore[attr-defined]
-
-    def _views(self, split: str) -> LoggerViews:
-        return LoggerViews(self._tracker.report, split, partial(self._name, split=split), self._schedule.only_main)
+        """Send pictures of what is new to the loggers that show them."""
+        wandbs = [one for one in trainer.loggers if is_a(one, "WandbLogger") and trainer.is_global_zero]
+        logs = [partial(logger.log_metrics, step=trainer.global_step) for logger in wandbs]
+        self._run_log.draw(trainer.global_step, self._name, _tensorboards(trainer), logs)
 
     def _named(self, by_split: Mapping[str, Mapping[str, float]]) -> dict[str, dict[str, float]]:
         return {
@@ -90,7 +77,7 @@ class Publisher:
         }
 
     def _name(self, key: str, split: str) -> str:
-        """Validation's keys are bare. Other splits come first, and the number of a loader last, as in Lightning's."""
+        """The logged key. A split other than validation comes first, and a loader's number last, as in Lightning."""
         stage, _, part = split.partition("/")
         name = stage if not part or part.isdigit() else part
         before = "" if name in ("val", "validate") else f"{name}/"
@@ -98,9 +85,16 @@ class Publisher:
         return f"{self._prefix}{before}{key}{after}"
 
 
-def _put_in_columns(trainer: Trainer, columns: list[dict[str, Tensor]], by_split: dict[str, dict[str, float]]) -> None:
-    """Where `log` would put them. It knows only the last of several loaders, and is slow for hundreds of keys.
+def _tensorboards(trainer: Trainer) -> list[Any]:
+    """The writers of the Trainer's TensorBoard loggers. Only the first process has any."""
+    loggers = [one for one in trainer.loggers if is_a(one, "TensorBoardLogger") and trainer.is_global_zero]
+    return [logger.experiment for logger in loggers]  # type: ignore[attr-defined]
 
+
+def _put_in_columns(trainer: Trainer, columns: list[dict[str, Tensor]], by_split: dict[str, dict[str, float]]) -> None:
+    """Put values into an evaluation's results, which have one column for each loader, as `LightningModule.log` would.
+
+    That method knows only the last of several loaders, and is slow for hundreds of keys.
     Lightning's table shows a column's last value for each key without its loader's number, so its own come last.
     """
     tensors = [_as_tensors(trainer, values) for values in by_split.values()]

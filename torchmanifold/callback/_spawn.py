@@ -15,12 +15,15 @@ from torchmanifold.results import to_json
 
 
 class SpawnReportFile:
+    """A temporary file that the first worker writes its report to, and that the parent process reads."""
+
     def __init__(self) -> None:
         self._path = Path(tempfile.gettempdir()) / f"torchmanifold-{uuid.uuid4().hex}.json"
         self._seen: tuple[int, int] | None = None
         weakref.finalize(self, _remove, self._path, os.getpid())
 
     def send(self, report: Report) -> None:
+        """Write the report, in a worker."""
         Location.of(self._path).write(to_json(report))
         self._seen = self._stamp()
 

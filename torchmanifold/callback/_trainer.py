@@ -17,8 +17,8 @@ from torchmanifold.tracker import LoaderPass
 _PATIENCE = 2  # seconds of analysis before a bar appears
 
 
-class _Together:
-    """A CombinedLoader whose batches hold one batch of each of its loaders."""
+class _JointLoader:
+    """Stands for a CombinedLoader that gives one batch of each of its loaders at once, and spares its iterator."""
 
     def __init__(self, combined: Any) -> None:
         self._combined, self._flattened = combined, combined.flattened
@@ -29,13 +29,14 @@ class _Together:
 
 
 def evaluation_loop(trainer: Trainer) -> Any:
+    """The loop that evaluates in the present call of `fit`, `validate` or `test`."""
     if trainer.state.fn == "fit":
         return trainer.fit_loop.epoch_loop.val_loop
     return trainer.test_loop if trainer.state.fn == "test" else trainer.validate_loop
 
 
 def evaluation_loaders(trainer: Trainer) -> list[tuple[Any, int | None]]:
-    """Each loader and its limit on batches, even before Lightning has needed them."""
+    """Each evaluation loader and its limit on batches. They are set up now if Lightning has not yet needed them."""
     loop = evaluation_loop(trainer)
     if loop._combined_loader is None:
         with validating(trainer):
@@ -48,11 +49,12 @@ def evaluation_loaders(trainer: Trainer) -> list[tuple[Any, int | None]]:
     if combined._mode == "sequential":
         return list(zip(combined.flattened, limits, strict=True))
     longest = min if combined._mode == "min_size" else max
-    return [(_Together(combined), None if None in limits else longest(limits))]  # type: ignore[type-var]
+    return [(_JointLoader(combined), None if None in limits else longest(limits))]  # type: ignore[type-var]
 
 
 def require_readable_batches(loaders: list[Any], has_unpack: bool) -> None:
-    if not has_unpack and any(isinstance(one, _Together) for one in loaders):
+    """Raise if a batch holds several loaders' batches, and the user has not said which to measure."""
+    if not has_unpack and any(isinstance(one, _JointLoader) for one in loaders):
         raise OptionError(
             "This CombinedLoader gives a batch of each of its loaders at once. Say which to measure with `unpack=`, "
             "as in `unpack=lambda batch: batch['a']`, or use its mode 'sequential'."
@@ -60,6 +62,7 @@ def require_readable_batches(loaders: list[Any], has_unpack: bool) -> None:
 
 
 def require_watchable_step(module: LightningModule, name: str) -> None:
+    """Raise if the step method of that name fetches its own batches."""
     if "dataloader_iter" in inspect.signature(getattr(module, name)).parameters:
         raise OptionError(
             f"`{name}` takes `dataloader_iter` and fetches its own batches, which callbacks do not see in time. "
@@ -68,7 +71,7 @@ def require_watchable_step(module: LightningModule, name: str) -> None:
 
 
 def may_skip_ranks(trainer: Trainer) -> bool:
-    """Lightning calls no evaluation hook on a rank whose loader is empty, so the others must not wait there."""
+    """Whether a rank may have an empty loader. Lightning calls no evaluation hook there, so none may wait for it."""
     owners = (trainer.lightning_module, getattr(trainer, "datamodule", None))
     flags = (getattr(owner, "allow_zero_length_dataloader_with_multiple_devices", False) for owner in owners)
     return trainer.world_size > 1 and any(flags)
@@ -80,7 +83,7 @@ def averages_weights(trainer: Trainer) -> bool:
 
 @contextmanager
 def validating(trainer: Trainer) -> Iterator[None]:
-    """Data hooks read the Trainer's stage to decide on augmentation."""
+    """Put the Trainer into its validation stage, from which data hooks decide whether to augment."""
     stage = trainer.state.stage
     try:
         if trainer.training:
@@ -92,7 +95,7 @@ def validating(trainer: Trainer) -> Iterator[None]:
 
 @contextmanager
 def without_logging(module: LightningModule) -> Iterator[None]:
-    """A `forward` that logs must not count our passes."""
+    """Make `self.log` do nothing, so that a `forward` which logs does not count our passes."""
     silenced = [one for one in module.modules() if is_a(one, "LightningModule")]
     earlier = [vars(one).get("log") for one in silenced]
     try:
@@ -119,6 +122,7 @@ def drive(trainer: Trainer, one_pass: LoaderPass, limit: int | None, index: int)
 
 
 def with_progress(trainer: Trainer, tasks: list[Any]) -> Iterable[Any]:
+    """Go through `tasks` with a bar of the kind that the Trainer shows, if it shows one."""
     bar = trainer.progress_bar_callback
     is_shown = bar is not None and trainer.is_global_zero and getattr(bar, "is_enabled", True)
     rich = getattr(bar, "progress", None) if is_shown else None

@@ -110,7 +110,10 @@ def without_trace(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def _kept(module: nn.Module) -> Iterator[None]:
-    """Recurrent states, membrane potentials, queues and caches are attributes, or one container deep in them."""
+    """Put a module's attributes back afterwards, with the contents of its containers, tensors and generators.
+
+    Recurrent states, membrane potentials, queues and caches are attributes, or lie one container deep in them.
+    """
     attributes = {name: value for name, value in vars(module).items() if name not in _MODULE_INTERNALS}
     containers = [
         (value, copy(value)) for value in attributes.values() if type(value) in (list, dict, OrderedDict, set)
@@ -121,14 +124,13 @@ def _kept(module: nn.Module) -> Iterator[None]:
             held += content.values()
         elif len(content) <= _SHORT_LIST:  # a long one collects outputs, and only grows
             held += content
-    changeable = [one for one in held if type(one) is Tensor]
     if module.training and type(module).train is not nn.Module.train:  # LoRA merges weights in `eval`
-        changeable += [one for one in module.parameters(recurse=False) if type(one) is nn.Parameter]
-    tensors = [(one, one.detach().clone()) for one in changeable if _is_comparable(one)]
-    generators = [(one, one.get_state()) for one in held if isinstance(one, torch.Generator)]
-    numpy_generators = [(one, one.bit_generator.state) for one in held if isinstance(one, np.random.Generator)]
+        weights = [one for one in module.parameters(recurse=False) if type(one) is nn.Parameter]
+    else:
+        weights = []
     try:
-        yield
+        with _values_kept(held, weights):
+            yield
     finally:
         for name in vars(module).keys() - attributes.keys() - _MODULE_INTERNALS:
             del vars(module)[name]
@@ -139,6 +141,18 @@ def _kept(module: nn.Module) -> Iterator[None]:
                 container.extend(content)
             else:
                 container.update(content)
+
+
+@contextmanager
+def _values_kept(held: list[Any], weights: list[nn.Parameter]) -> Iterator[None]:
+    """Put back the values of the plain tensors and the states of the generators among `held`, and the `weights`."""
+    changeable = [one for one in held if type(one) is Tensor] + weights
+    tensors = [(one, one.detach().clone()) for one in changeable if _is_comparable(one)]
+    generators = [(one, one.get_state()) for one in held if isinstance(one, torch.Generator)]
+    numpy_generators = [(one, one.bit_generator.state) for one in held if isinstance(one, np.random.Generator)]
+    try:
+        yield
+    finally:
         for tensor, values in tensors:
             # Writing what is unchanged would still invalidate a graph that holds it.
             if tensor.shape != values.shape or not tensor.equal(values):

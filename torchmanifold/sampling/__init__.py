@@ -1,4 +1,18 @@
-"""A bounded, seeded sample of a stream of points. Nothing here is public."""
+"""A bounded, seeded sample of a stream of points. Nothing here is public.
+
+A validation set is too large to analyse, so each layer keeps only a few points of a few classes. Every point and every
+class gets a pseudo-random *rank*, a hash of its identity and the seed, and the lowest ranks are kept. So the sample is
+uniform, is the same for every layer and epoch, and does not depend on batch size or order of arrival. The samples of
+several processes merge into exactly the sample that one process would have drawn.
+
+- `_options`: the limits that the user sets.
+- `_sample`: `Sample`, which keeps the lowest ranks of one stream. `_class_counts` counts what went by.
+- `_sketch`: the random projection that narrows a wide layer before its points are kept.
+- `_pass_samples`: all the samples that one pass over a loader fills, for every layer, repeat and time step.
+- `_gather`: exchanging samples between processes.
+- `_arrays`: turns a finished sample into arrays, and notes what could mislead, such as repeated rows (`_repeats`),
+  unequal classes, or labels that are probably no classes (`_label_doubts`).
+"""
 
 from torchmanifold.sampling._arrays import SampleArrays, as_arrays
 from torchmanifold.sampling._class_counts import ClassCounts

@@ -1,10 +1,11 @@
-"""From a finished sample to the arrays that analyses take, with what is wrong or doubtful in it."""
+"""Turning a finished sample into the arrays that analyses take, with notes on what is wrong or doubtful in it."""
 
 import hashlib
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchmanifold._errors import Note
 from torchmanifold.sampling._label_doubts import label_doubts
 from torchmanifold.sampling._options import SampleOptions
 from torchmanifold.sampling._repeats import repeated
@@ -16,6 +17,8 @@ _FEWEST_IN_A_CLASS, _FEWEST_IN_ALL = 4, 20  # with fewer distinct points, repeat
 
 @dataclass
 class SampleArrays:
+    """A finished sample as arrays with one row per point. `sample_id` and `sizes` are as in `Measurement`."""
+
     features: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     labels: np.ndarray | None = None
     latents: np.ndarray | None = None
@@ -24,49 +27,47 @@ class SampleArrays:
     steps: np.ndarray | None = None
     sample_id: str = ""
     sizes: dict[str, int] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    marks: list[str] = field(default_factory=list)
-    """Short reasons to doubt every value."""
-    label_marks: list[str] = field(default_factory=list)
-    """Short reasons to doubt the values that use labels."""
+    notes: list[Note] = field(default_factory=list)
     n_duplicates: int = 0
-    """The points that were left out for repeating another."""
+    """How many points were left out because they repeat another."""
     problem: str | None = None
-    """Why it cannot be analysed."""
+    """Why the sample cannot be analysed, if it cannot."""
 
 
 def as_arrays(sample: Sample, has_own_labels: bool = False) -> SampleArrays:
-    """With `has_own_labels`, the points are tokens or pixels with a label each."""
-    table, points, limits = SampleArrays(), sample.points(), sample.limits
+    """The sample's arrays, without repeated points and too small classes, and with notes on what could mislead.
+
+    With `has_own_labels`, the points are tokens or pixels with a label each.
+    """
+    arrays, points, options = SampleArrays(), sample.points(), sample.options
     is_labelled = len(points) > 0 and points["label"][0] is not None
-    if is_labelled and not limits.named_classes and not isinstance(points["label"][0], str):
-        doubts = label_doubts(sample.class_counts, has_own_labels)
-        table.label_marks += doubts.keys()
-        table.notes += doubts.values()
+    if is_labelled and not options.named_classes and not isinstance(points["label"][0], str):
+        arrays.notes += label_doubts(sample.class_counts, has_own_labels)
 
     features = _features_of(points)
     is_finite = np.isfinite(features).all(axis=1)
     kept = np.arange(len(points))
     if len(points) and is_finite.all() and not _is_constant(features):
-        kept = _without_repeats(points, features, table)
+        kept = _without_repeats(points, features, arrays)
     if is_labelled:
-        kept = kept[_choose_among_classes(points[kept], limits, table)]
-    _note_absent_classes(points, limits, table)
+        kept = kept[_choose_among_classes(points[kept], options, arrays)]
+    _note_absent_classes(points, options, arrays)
     if len(kept) == 0:
-        table.problem = "The sample holds no points."
-        return table
+        arrays.problem = "The sample holds no points."
+        return arrays
 
-    table.features = features if len(kept) == len(points) else features[kept]
-    _describe(points[kept], sample, table)
+    arrays.features = features if len(kept) == len(points) else features[kept]
+    _fill_in(points[kept], sample, arrays)
     if not is_finite[kept].all():
         n_bad = int((~is_finite[kept]).sum())
-        table.problem = f"The features hold NaN or infinite values, in {n_bad} of {len(kept)} points."
-    elif _is_constant(table.features):
-        table.problem = "The features are constant: every point is the same, as in a dead or collapsed layer."
-    return table
+        arrays.problem = f"The features hold NaN or infinite values, in {n_bad} of {len(kept)} points."
+    elif _is_constant(arrays.features):
+        arrays.problem = "The features are constant: every point is the same, as in a dead or collapsed layer."
+    return arrays
 
 
 def _features_of(points: np.ndarray) -> np.ndarray:
+    """One matrix. Rows of flattened sequences may differ in length, and are filled up with zeros."""
     features = np.zeros((len(points), max(map(len, points["features"]), default=0)))
     for row, values in zip(features, points["features"], strict=True):
         row[: len(values)] = values
@@ -77,85 +78,88 @@ def _is_constant(features: np.ndarray) -> bool:
     return all(np.array_equal(row, features[0]) for row in features)
 
 
-def _without_repeats(points: np.ndarray, features: np.ndarray, table: SampleArrays) -> np.ndarray:
+def _without_repeats(points: np.ndarray, features: np.ndarray, arrays: SampleArrays) -> np.ndarray:
+    """The rows to keep: those that repeat no other, or all if too few would be left."""
     is_repeat = repeated(points, features)
     if not is_repeat.any():
         return np.arange(len(points))
     count = f"{int(is_repeat.sum()):,} of {len(points):,} points are duplicates of others"
     distinct_sizes = np.unique(points["class_key"][~is_repeat], return_counts=True)[1]
     if np.median(distinct_sizes) < _FEWEST_IN_A_CLASS or distinct_sizes.sum() < _FEWEST_IN_ALL:
-        table.marks.append("duplicate rows")
-        table.notes.append(
+        message = (
             f"{count}, and too few would be left without them. Any labels then beat a shuffled control, and "
             "held-out errors read low."
         )
+        arrays.notes.append(Note(message, mark="duplicate rows"))
         return np.arange(len(points))
-    table.notes.append(
+    message = (
         f"{count}, and are left out: they would make noise beat its shuffled control. Does the data hold rows "
         "twice, as an IterableDataset does with several workers?"
     )
-    table.n_duplicates = int(is_repeat.sum())
+    arrays.notes.append(Note(message))
+    arrays.n_duplicates = int(is_repeat.sum())
     return np.flatnonzero(~is_repeat)
 
 
-def _choose_among_classes(points: np.ndarray, limits: SampleOptions, table: SampleArrays) -> np.ndarray:
+def _choose_among_classes(points: np.ndarray, options: SampleOptions, arrays: SampleArrays) -> np.ndarray:
     """Which points are left without the small classes and, on request, the surplus of the large ones."""
     classes, class_of, sizes = np.unique(np.array(points["label"].tolist()), return_inverse=True, return_counts=True)
-    is_small = sizes < limits.min_samples_per_class
+    is_small = sizes < options.min_samples_per_class
     if is_small.any():
         hint = " For the classes with most points, pass `classes='frequent'`." if is_small.mean() > 0.5 else ""
-        least = limits.min_samples_per_class
-        table.notes.append(f"Classes with fewer than {least} points are left out: {_listed(classes[is_small])}.{hint}")
+        least, names = options.min_samples_per_class, _listed(classes[is_small])
+        arrays.notes.append(Note(f"Classes with fewer than {least} points are left out: {names}.{hint}"))
     is_kept = ~is_small[class_of]
     if is_small.all():
         return is_kept
 
     smallest, largest = sizes[~is_small].min(), sizes.max()
-    if limits.balanced:
+    if options.balanced:
         order = np.lexsort([points["rank"], class_of])
         place_in_class = np.arange(len(order)) - (sizes.cumsum() - sizes)[class_of[order]]
         is_kept[order[place_in_class >= smallest]] = False
     elif largest > _UNEQUAL * smallest:
-        table.label_marks.append("unequal classes")
-        table.notes.append(
+        message = (
             f"The classes are unequal, from {smallest} to {largest} points. Small classes are easier to separate, so "
             "capacity reads high. Pass `balanced=True` for equal classes, and leave the smallest out with "
             "`min_samples_per_class` or `classes='frequent'`."
         )
+        arrays.notes.append(Note(message, mark="unequal classes", is_about_labels=True))
     return is_kept
 
 
-def _note_absent_classes(points: np.ndarray, limits: SampleOptions, table: SampleArrays) -> None:
+def _note_absent_classes(points: np.ndarray, options: SampleOptions, arrays: SampleArrays) -> None:
     present = set(points["label"].tolist())
-    absent = [label for label in limits.named_classes or () if label not in present]
+    absent = [label for label in options.named_classes or () if label not in present]
     if absent:
-        table.notes.append(f"No point has these labels of `classes`: {_listed(list(map(repr, absent)))}.")
+        arrays.notes.append(Note(f"No point has these labels of `classes`: {_listed(list(map(repr, absent)))}."))
 
 
-def _describe(points: np.ndarray, sample: Sample, table: SampleArrays) -> None:
+def _fill_in(points: np.ndarray, sample: Sample, arrays: SampleArrays) -> None:
+    """Fill in everything about the kept `points` but their features: labels, latents, examples, sizes and hash."""
     n_available = sample.class_counts.total
     if points["label"][0] is not None:
-        table.labels = np.array(points["label"].tolist())
-        if table.labels.dtype.kind == "f" and not (table.labels % 1).any():
-            table.labels = table.labels.astype(np.int64)
+        arrays.labels = np.array(points["label"].tolist())
+        if arrays.labels.dtype.kind == "f" and not (arrays.labels % 1).any():
+            arrays.labels = arrays.labels.astype(np.int64)
         keys, sizes = np.unique(points["class_key"], return_counts=True)
         n_available = int(sample.class_counts.counts_of(keys).sum())
-        n_large_enough = int((sample.class_counts.counts >= sample.limits.min_samples_per_class).sum())
-        table.sizes.update(n_classes=len(keys), smallest_class=int(sizes.min()), largest_class=int(sizes.max()))
-        is_random_choice = sample.limits.classes is None
-        table.sizes.update(n_available_classes=max(n_large_enough, len(keys)) if is_random_choice else len(keys))
-    table.sizes.update(n_points=len(points), n_available=max(n_available, len(points)))
-    table.sizes.update(n_features=sample.width, n_analyzed_features=table.features.shape[1])
+        n_large_enough = int((sample.class_counts.counts >= sample.options.min_samples_per_class).sum())
+        arrays.sizes.update(n_classes=len(keys), smallest_class=int(sizes.min()), largest_class=int(sizes.max()))
+        is_random_choice = sample.options.classes is None
+        arrays.sizes.update(n_available_classes=max(n_large_enough, len(keys)) if is_random_choice else len(keys))
+    arrays.sizes.update(n_points=len(points), n_available=max(n_available, len(points)))
+    arrays.sizes.update(n_features=sample.width, n_analyzed_features=arrays.features.shape[1])
 
     if points["latents"][0] is not None:
-        table.latents = np.stack(list(points["latents"]))
+        arrays.latents = np.stack(list(points["latents"]))
     if points["step"].any():
         examples = np.stack([points["id"], points["stream"]], axis=1)
-        table.examples = np.unique(examples, axis=0, return_inverse=True)[1].ravel()
-        table.steps = points["step"]
-        table.sizes["n_examples"] = int(table.examples.max()) + 1
+        arrays.examples = np.unique(examples, axis=0, return_inverse=True)[1].ravel()
+        arrays.steps = points["step"]
+        arrays.sizes["n_examples"] = int(arrays.examples.max()) + 1
     identity = np.stack([points["id"], points["step"], points["class_key"]]).astype("<i8")
-    table.sample_id = hashlib.blake2b(identity.tobytes(), digest_size=8).hexdigest()
+    arrays.sample_id = hashlib.blake2b(identity.tobytes(), digest_size=8).hexdigest()
 
 
 def _listed(names: "np.ndarray | list[str]") -> str:

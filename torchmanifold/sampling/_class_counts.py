@@ -19,32 +19,40 @@ def class_keys(labels: np.ndarray) -> np.ndarray:
 
 
 class ClassCounts:
+    """How many points of each class a stream has held so far, whether or not they were sampled."""
+
     def __init__(self) -> None:
         self.keys = np.empty(0, np.int64)
-        """Of the classes, sorted. Whole-number labels are their own keys."""
+        """The `class_keys` of the classes, sorted. Whole-number labels are their own keys."""
         self.counts = np.empty(0, np.int64)
         self.total = 0
         self.has_fractions = False
 
     @property
     def is_of_measurements(self) -> bool:
-        """Whether most labels come once, and are fractions or far apart. Classes, such as angles, recur."""
+        """Whether the labels are measurements, such as prices: most come once, and they are fractions or far apart.
+
+        Numbers that name classes, such as the angles of a grating, recur.
+        """
         if 2 * len(self.keys) <= self.total:
             return False
         return self.has_fractions or int(self.keys[-1]) - int(self.keys[0]) > 3 * len(self.keys)
 
     def count(self, labels: np.ndarray | None, n_points: int) -> None:
+        """Add a batch of `n_points` points, with their labels if they have any."""
         self.total += n_points
         if labels is not None:
             self.has_fractions |= labels.dtype.kind == "f" and bool((labels % 1 != 0).any())
             self._add(*np.unique(class_keys(labels), return_counts=True))
 
     def absorb(self, other: "ClassCounts") -> None:
+        """Add the counts of another stream."""
         self.total += other.total
         self.has_fractions |= other.has_fractions
         self._add(other.keys, other.counts)
 
     def counts_of(self, keys: np.ndarray) -> np.ndarray:
+        """The count for each of these class keys; 0 for a class that never came."""
         if len(self.keys) == 0:
             return np.zeros(len(keys), np.int64)
         places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)

@@ -16,10 +16,13 @@ def is_distributed() -> bool:
 
 
 def alone(value: Any) -> list[Any]:
+    """The `Gather` of a process that measures by itself."""
     return [value]
 
 
 def gather_over(group: Any = None) -> Gather:
+    """A `Gather` over a process group of `torch.distributed`, by default that of all processes."""
+
     def gather(value: Any) -> list[Any]:
         if not is_distributed():
             return [value]
@@ -32,7 +35,7 @@ def gather_over(group: Any = None) -> Gather:
 
 
 def gather_with(gather_tensors: Callable[[Tensor], list[Tensor]], device: torch.device) -> Gather:
-    """Through a function that can only gather tensors of one shape."""
+    """A `Gather` that is built on a function which gathers tensors of one shape, as a Metric's `dist_sync_fn` does."""
 
     def gather(value: Any) -> list[Any]:
         own = torch.frombuffer(bytearray(pickle.dumps(value)), dtype=torch.uint8).to(device)

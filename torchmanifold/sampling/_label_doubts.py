@@ -2,34 +2,38 @@
 
 import numpy as np
 
+from torchmanifold._errors import Note
 from torchmanifold.sampling._class_counts import ClassCounts
 
 _MANY = 15
 
 
-def label_doubts(class_counts: ClassCounts, are_per_position: bool) -> dict[str, str]:
-    """For each doubt, its mark and its message."""
+def label_doubts(class_counts: ClassCounts, are_per_position: bool) -> list[Note]:
+    """Notes on labels that are probably no classes. `are_per_position` says that they label tokens or pixels."""
     if len(class_counts.keys) < 3 or class_counts.has_fractions:
-        return {}
-    doubts = {}
+        return []
+    doubts = []
     marker = _unlabelled_marker(class_counts, are_per_position)
     if marker is not None:
-        doubts[f"{marker} taken for a class"] = (
+        message = (
             f"The label {marker} is taken for a class, but it often means 'unlabelled'. If it does, skip those "
             f"points with `ignore_index={marker}`."
         )
+        doubts.append(Note(message, mark=f"{marker} taken for a class", is_about_labels=True))
     # A vocabulary has gaps and rare values too.
     if not are_per_position and _look_like_measurements(class_counts):
         labels = class_counts.keys
-        doubts["labels look like measurements"] = (
+        message = (
             f"The labels are taken for {len(labels):,} classes, but they look like whole-number measurements, "
             f"from {labels[0]:,} to {labels[-1]:,}. If they are, give them as latents, with no labels, "
             "through `unpack=`. If they are classes, name those to keep with `classes`."
         )
+        doubts.append(Note(message, mark="labels look like measurements", is_about_labels=True))
     return doubts
 
 
 def _unlabelled_marker(class_counts: ClassCounts, are_per_position: bool) -> int | None:
+    """The label, −1 or 255, that by convention marks unlabelled points, if it occurs here."""
     labels = class_counts.keys
     # The classes −1, 0 and 1 are usual, unless most points have the first.
     is_three_way = labels.tolist() == [-1, 0, 1] and 2 * class_counts.counts[0] <= class_counts.total
@@ -41,7 +45,10 @@ def _unlabelled_marker(class_counts: ClassCounts, are_per_position: bool) -> int
 
 
 def _look_like_measurements(class_counts: ClassCounts) -> bool:
-    """Class numbers are arbitrary, so their counts have no shape. Measurements heap up or leave gaps."""
+    """Whether whole-number labels look like ages or counts.
+
+    The numbers of classes are arbitrary, so their histogram has no shape. That of measurements has a peak or gaps.
+    """
     labels, counts = class_counts.keys.astype(float), class_counts.counts
     if len(labels) < _MANY:
         return False

@@ -11,7 +11,7 @@ FREQUENT = "frequent"
 
 @dataclass(frozen=True)
 class SampleOptions:
-    """See `ManifoldMetric`."""
+    """How many points, classes and features a sample keeps, and which. `ManifoldMetric` describes each option."""
 
     samples_per_class: int | None = 50
     max_classes: int | None = 50
@@ -42,11 +42,12 @@ class SampleOptions:
 
     @property
     def named_classes(self) -> list[Any] | None:
+        """The labels that the user listed in `classes`, if any."""
         return self.classes if isinstance(self.classes, list) else None
 
     @property
     def most_classes(self) -> float:
-        """Classes that were named are all kept."""
+        """The limit on the number of classes. There is none if the user named the classes."""
         return float("inf") if self.named_classes or self.max_classes is None else self.max_classes
 
 

@@ -18,13 +18,13 @@ class CandidatePoints:
 
     values: Tensor
     rows: np.ndarray
-    """Where each point is in `values`, in rising order."""
+    """The row of `values` that holds each point, in rising order."""
     examples: np.ndarray
-    """The row of the batch that it comes from."""
+    """For each point, the row of the batch that it comes from."""
     steps: np.ndarray | None = None
-    """Its time step or pixel, if an example gives several points. Then every example of the batch is offered."""
+    """Each point's time step or pixel, if an example gives several. Then every example of the batch is offered."""
     labels: np.ndarray | None = None
-    """Its own label, in place of its example's."""
+    """Each point's own label, as a token or a pixel has, in place of its example's."""
     is_timed: bool = False
     """Whether `steps` are time steps."""
     ragged: bool = False
@@ -41,9 +41,10 @@ class StagedPoints:
     width: int
     ragged: bool
     offered: PointIdentities | None
-    """All the points that were offered, if the sample counts for itself."""
+    """All the points that were offered, if this sample keeps its own class counts and not the index's."""
 
     def commit(self) -> None:
+        """Add the points to their sample."""
         if self.offered is not None:
             self.sample.count(self.offered)
         self.sample.add(self.points, self.features, self.width, self.ragged)
@@ -55,34 +56,45 @@ class LayerSamples:
 
     whole: Sample
     by_step: dict[int, Sample] = field(default_factory=dict)
+    """With `per_step`, a further sample for each time step."""
     is_timed: bool = False
+    """Whether the points are time steps."""
     has_own_labels: bool = False
+    """Whether the points are tokens or pixels with a label each."""
 
     def merged(self, gather: Gather) -> "LayerSamples":
+        """The samples of all processes together. Every process must call this."""
         everyone = gather((list(self.by_step), self.is_timed, self.has_own_labels))
         steps = sorted({step for listed, _, _ in everyone for step in listed})
         return LayerSamples(
             whole=self.whole.merged(gather),
-            by_step={step: self.by_step.get(step, Sample(self.whole.limits)).merged(gather) for step in steps},
+            by_step={step: self.by_step.get(step, Sample(self.whole.options)).merged(gather) for step in steps},
             is_timed=any(is_timed for _, is_timed, _ in everyone),
             has_own_labels=any(has_own_labels for _, _, has_own_labels in everyone),
         )
 
 
 class PassSamples:
-    """Targets may be read in several ways, such as classes or latents, until the stream has shown which holds."""
+    """The samples of every layer and repeat during one pass over a loader.
 
-    def __init__(self, limits: SampleOptions, repeats: int, per_step: bool) -> None:
-        self.seeds = range(limits.seed, limits.seed + repeats)
-        self._limits, self._per_step = limits, per_step
-        # Samples without features say which examples the layers' samples could want.
+    Only the whole loader shows whether targets such as 1.0, 2.0 and 3.0 are classes or latents. Until then there is a
+    sample for each *kind* that they may be. For each kind and seed there is also an *index*: a sample without
+    features that says, before the model runs, which rows of a batch the layers will keep.
+    """
+
+    def __init__(self, options: SampleOptions, repeats: int, per_step: bool) -> None:
+        self.seeds = range(options.seed, options.seed + repeats)
+        self._options, self._per_step = options, per_step
         self._indices: dict[tuple[str, int], Sample] = {}
         self._layers: dict[tuple[str, str, int], LayerSamples] = {}
         self._batch: Mapping[str, PointIdentities] = {}
         self._wanted: dict[tuple[str, int], tuple[np.ndarray, PointIdentities]] = {}
 
     def open_batch(self, by_kind: Mapping[str, PointIdentities]) -> np.ndarray:
-        """The examples of this batch that any sample could want. Kinds that it lacks are given up."""
+        """Start a batch, and return the rows of it that any sample could want.
+
+        `by_kind` has the batch's examples for each kind that its targets allow. Samples of other kinds are dropped.
+        """
         self._batch = by_kind
         self._layers = {key: samples for key, samples in self._layers.items() if key[1] in by_kind}
         self._wanted = {
@@ -93,16 +105,19 @@ class PassSamples:
         return np.unique(np.concatenate([rows for rows, _ in self._wanted.values()]))
 
     def add_fingerprints(self, fingerprints: np.ndarray) -> None:
+        """Attach a hash of each example's inputs to the open batch, by which repeated examples are found later."""
         self._batch = {kind: replace(examples, fingerprints=fingerprints) for kind, examples in self._batch.items()}
         for key, (rows, wanted) in self._wanted.items():
             self._wanted[key] = rows, replace(wanted, fingerprints=fingerprints[rows])
 
     def index(self, kind: str, seed: int) -> Sample:
+        """The sample without features for that kind of targets and that seed."""
         if (kind, seed) not in self._indices:
-            self._indices[kind, seed] = Sample(replace(self._limits, seed=seed))
+            self._indices[kind, seed] = Sample(replace(self._options, seed=seed))
         return self._indices[kind, seed]
 
     def stage(self, layer: str, candidates: CandidatePoints) -> list[StagedPoints]:
+        """Copy those of a layer's points that its samples want. They join the samples when they are committed."""
         if candidates.steps is None and candidates.labels is None:
             return [self._stage_examples(layer, kind, seed, candidates) for kind, seed in self._wanted]
         staged = []
@@ -119,11 +134,11 @@ class PassSamples:
 
     def take(self, layer: str, kind: str, seed: int) -> LayerSamples:
         """Hand a layer's samples over, and forget them."""
-        empty = LayerSamples(Sample(replace(self._limits, seed=seed)))
+        empty = LayerSamples(Sample(replace(self._options, seed=seed)))
         return self._layers.pop((layer, kind, seed), empty)
 
     def _stage_examples(self, layer: str, kind: str, seed: int, candidates: CandidatePoints) -> StagedPoints:
-        """With a point for each example, every layer wants what the index does."""
+        """Where each example gives one point, every layer keeps the rows that the index chose."""
         rows, wanted = self._wanted[kind, seed]
         chosen = np.searchsorted(candidates.examples, rows)
         return _copied(self._samples_for(layer, kind, seed, candidates).whole, wanted, candidates, chosen, None)
@@ -131,7 +146,7 @@ class PassSamples:
     def _samples_for(self, layer: str, kind: str, seed: int, candidates: CandidatePoints) -> LayerSamples:
         if (layer, kind, seed) not in self._layers:
             index = self.index(kind, seed)
-            whole = Sample(index.limits, index.class_counts if candidates.steps is None else None)
+            whole = Sample(index.options, index.class_counts if candidates.steps is None else None)
             samples = LayerSamples(whole, is_timed=candidates.is_timed, has_own_labels=candidates.labels is not None)
             self._layers[layer, kind, seed] = samples
         return self._layers[layer, kind, seed]
@@ -149,15 +164,15 @@ def _copied(
     chosen: np.ndarray,
     offered: PointIdentities | None,
 ) -> StagedPoints:
-    features = sketch(candidates.values, candidates.rows[chosen], sample.limits.max_features, sample.limits.seed)
+    features = sketch(candidates.values, candidates.rows[chosen], sample.options.max_features, sample.options.seed)
     return StagedPoints(sample, points, features, candidates.values.shape[1:].numel(), candidates.ragged, offered)
 
 
 def _stage_each_step(samples: LayerSamples, points: PointIdentities, candidates: CandidatePoints) -> list[StagedPoints]:
-    """Points are ranked by their example alone, so that every step sees the same trials."""
+    """Stage the points for each time step's sample. They are ranked by example, so all steps keep the same trials."""
     staged = []
     for step in np.unique(np.asarray(candidates.steps)).tolist():
         now = np.flatnonzero(candidates.steps == step)
-        sample = samples.by_step.setdefault(step, Sample(samples.whole.limits))
+        sample = samples.by_step.setdefault(step, Sample(samples.whole.options))
         staged.append(_stage(sample, replace(points[now], steps=None), replace(candidates, rows=candidates.rows[now])))
     return staged

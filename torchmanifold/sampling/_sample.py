@@ -1,9 +1,4 @@
-"""A bounded, seeded, uniform sample of a stream of labelled points.
-
-Every point and every class gets a pseudo-random rank from its identity alone, and the lowest ranks are
-kept. So the sample does not depend on batch size or order of arrival, and samples of parts of a stream
-merge into the sample of the whole.
-"""
+"""`Sample`, which keeps the points with the lowest pseudo-random ranks in each class of a stream."""
 
 from dataclasses import dataclass, replace
 
@@ -32,7 +27,7 @@ _SPARE = 3  # until the stream ends, the most frequent classes are sought among 
 
 @dataclass(frozen=True)
 class PointIdentities:
-    """What is known of some points without their features."""
+    """Everything about some points but their features: enough to decide whether a sample wants them."""
 
     ids: np.ndarray
     """Their examples' positions in the data set; negative for rows that only pad a distributed sampler."""
@@ -43,9 +38,9 @@ class PointIdentities:
     steps: np.ndarray | None = None
     """The time step or pixel of each, where an example gives several points."""
     fingerprints: np.ndarray | None = None
-    """Equal for examples with the same inputs."""
+    """A hash of each one's inputs, or 0 where that is not known."""
     ranked: np.ndarray | None = None
-    """Their ranks, if an index with the same seed has found them already."""
+    """Their ranks, if another sample with the same seed has computed them already."""
 
     def __getitem__(self, rows: np.ndarray) -> "PointIdentities":
         arrays = {name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -53,11 +48,17 @@ class PointIdentities:
 
 
 class Sample:
-    def __init__(self, limits: SampleOptions, class_counts: ClassCounts | None = None) -> None:
-        """A sample that is offered only part of a stream shares the `class_counts` of one that counts it all."""
-        self.limits = limits
+    """The points of a stream that have the lowest ranks, within the limits of `options`.
+
+    For each batch, call `count` with all its points, ask which are `wanted`, and `add` those with their features.
+    A sample that is shown only the wanted points can be given the `class_counts` of one that sees them all.
+    """
+
+    def __init__(self, options: SampleOptions, class_counts: ClassCounts | None = None) -> None:
+        self.options = options
         self.class_counts = class_counts or ClassCounts()
         self.width = 0
+        """The number of features of the stream's points, before any projection."""
         self._kind: tuple[str, int] | None = None
         self._points = np.empty(0, _POINT)
         self._pending: list[np.ndarray] = []
@@ -66,6 +67,7 @@ class Sample:
         self._full_classes = self._worst_ranks = np.empty(0, np.uint64)
 
     def count(self, points: PointIdentities) -> None:
+        """Count these points, wanted or not, so that the report can say what share of the data was sampled."""
         counted = self._eligible(points)
         self.class_counts.count(None if points.labels is None else points.labels[counted], int(counted.sum()))
 
@@ -73,14 +75,17 @@ class Sample:
         """Which of `points` could enter the sample, so that no others need be read."""
         ranked = self._ranked(points)
         admitted = np.flatnonzero(self._eligible(points) & self._beats_the_kept(ranked))
-        if len(admitted) <= min(self._quota(points.labels is not None), self.limits.most_classes):
+        if len(admitted) <= min(self._quota(points.labels is not None), self.options.most_classes):
             return admitted  # too few to crowd each other out
         # Which classes are frequent is known only once these points have been counted.
         chosen = self._selection(ranked[admitted], points.labels is not None, by_frequency=False)
         return np.sort(admitted[chosen])
 
     def note(self, points: PointIdentities) -> tuple[np.ndarray, PointIdentities]:
-        """Add the wanted points without features, and return their rows and them. So a sample serves as an index."""
+        """Count a batch, and add its wanted points without features. Returns their rows, and those points.
+
+        A sample that is filled this way is an *index*: it decides once which rows every layer keeps.
+        """
         self.count(points)
         points = replace(points, ranked=self._ranked(points))
         rows = self.wanted(points)
@@ -89,7 +94,7 @@ class Sample:
         return rows, wanted
 
     def add(self, points: PointIdentities, features: np.ndarray, width: int, ragged: bool = False) -> None:
-        """Add wanted points. `width` is that before the sketch; if `ragged`, it may differ between batches."""
+        """Add wanted points. `width` is their number of features before projection, which may vary if `ragged`."""
         self._check_like_earlier(points, width, ragged)
         ranked, records = self._ranked(points), np.empty(len(features), _POINT)
         for name in _RANKED.names or ():
@@ -106,11 +111,11 @@ class Sample:
             self._prune()
 
     def points(self) -> np.ndarray:
-        """The kept points, in the order of the data set."""
+        """The kept points, as records with the fields of `_POINT`, in the order of the data set."""
         self._prune()
         points = self._points
-        if self.limits.classes == FREQUENT and _is_labelled(points):
-            points = points[self._of_the_most_frequent(points, self.limits.most_classes, np.inf)]
+        if self.options.classes == FREQUENT and _is_labelled(points):
+            points = points[self._of_the_most_frequent(points, self.options.most_classes, np.inf)]
         return points[np.lexsort([points[name] for name in ("step", "stream", "id")])]
 
     def merged(self, gather: Gather, separate_streams: bool = False) -> "Sample":
@@ -124,7 +129,7 @@ class Sample:
         outlines = gather((outline, self.class_counts))
         if len(outlines) == 1:
             return self
-        whole = Sample(self.limits)
+        whole = Sample(self.options)
         for process, (outline, class_counts) in enumerate(outlines):
             whole._absorb(outline, process if separate_streams else None)
             whole.class_counts.absorb(class_counts)
@@ -133,7 +138,7 @@ class Sample:
             whole.class_counts = outlines[0][1]
         survivors = self._points[np.isin(self._points["rank"], whole.points()["rank"])]
 
-        whole = Sample(self.limits, whole.class_counts)
+        whole = Sample(self.options, whole.class_counts)
         for process, (points, kind, width) in enumerate(gather((survivors, self._kind, self.width))):
             if kind and whole._kind not in (None, kind):
                 raise ValueError("Processes disagree on whether their batches hold labels or latents.")
@@ -162,28 +167,31 @@ class Sample:
         self._kind, self.width = kind, max(self.width, width)
 
     def _ranked(self, points: PointIdentities) -> np.ndarray:
+        """Each point's rank and its class's, as records with the fields of `_RANKED`."""
         if points.ranked is not None:
             return points.ranked
         ranked = np.zeros(len(points.ids), _RANKED)
         steps = np.uint64(0) if points.steps is None else points.steps.astype(np.uint64)
         ranked["stream"] = points.stream
-        ranked["rank"] = scramble(scramble(points.ids, self.limits.seed) + steps, 0)
+        ranked["rank"] = scramble(scramble(points.ids, self.options.seed) + steps, 0)
         if points.labels is not None:
             ranked["class_key"] = class_keys(points.labels)
-            ranked["class_rank"] = scramble(ranked["class_key"], self.limits.seed + 2**32)
+            ranked["class_rank"] = scramble(ranked["class_key"], self.options.seed + 2**32)
         return ranked
 
     def _eligible(self, points: PointIdentities) -> np.ndarray:
+        """Which points count at all: not a sampler's padding, not ignored, and of a class that was asked for."""
         eligible = points.ids >= 0
         if points.labels is None:
             return eligible
-        if self.limits.ignore_index is not None and points.labels.dtype.kind in "if":
-            eligible &= points.labels != self.limits.ignore_index
-        if self.limits.named_classes:
-            eligible &= np.isin(class_keys(points.labels), class_keys(np.array(self.limits.named_classes)))
+        if self.options.ignore_index is not None and points.labels.dtype.kind in "if":
+            eligible &= points.labels != self.options.ignore_index
+        if self.options.named_classes:
+            eligible &= np.isin(class_keys(points.labels), class_keys(np.array(self.options.named_classes)))
         return eligible
 
     def _beats_the_kept(self, ranked: np.ndarray) -> np.ndarray:
+        """Which points are of a class that may still enter, and rank before the last kept point of a full class."""
         admitted = ranked["class_rank"] <= self._last_class
         if len(self._full_classes):
             place = np.searchsorted(self._full_classes, ranked["class_rank"]).clip(max=len(self._full_classes) - 1)
@@ -192,7 +200,7 @@ class Sample:
         return admitted
 
     def _quota(self, labelled: bool) -> float:
-        return (self.limits.samples_per_class if labelled else self.limits.max_samples) or np.inf
+        return (self.options.samples_per_class if labelled else self.options.max_samples) or np.inf
 
     def _selection(self, points: np.ndarray, labelled: bool, by_frequency: bool = True) -> np.ndarray:
         """Which of `points` belong in the sample, by class and rank. A point that comes twice counts once."""
@@ -203,12 +211,12 @@ class Sample:
 
         _, starts, class_of = np.unique(points["class_rank"][order], return_index=True, return_inverse=True)
         within_quota = np.arange(len(order)) - starts[class_of] < self._quota(labelled)
-        if self.limits.classes != FREQUENT or not labelled:
-            return order[within_quota & (class_of < self.limits.most_classes)]
+        if self.options.classes != FREQUENT or not labelled:
+            return order[within_quota & (class_of < self.options.most_classes)]
         order = order[within_quota]
         if not by_frequency:
             return order
-        most_points = _SPARE * self.limits.most_classes * self._quota(labelled)
+        most_points = _SPARE * self.options.most_classes * self._quota(labelled)
         return order[self._of_the_most_frequent(points[order], np.inf, most_points)]
 
     def _of_the_most_frequent(self, points: np.ndarray, most_classes: float, most_points: float) -> np.ndarray:
@@ -220,6 +228,7 @@ class Sample:
         return is_kept[class_of]
 
     def _prune(self) -> None:
+        """Merge the newly added points with the kept ones, and drop those that no longer belong."""
         if not self._pending:
             return
         points = np.concatenate([self._points, *self._pending], dtype=_POINT)
@@ -230,12 +239,12 @@ class Sample:
         is_full = counts >= self._quota(labelled)
         self._full_classes = classes[is_full]
         self._worst_ranks = self._points["rank"][counts.cumsum()[is_full] - 1]
-        if len(classes) == self.limits.most_classes and self.limits.classes != FREQUENT:
+        if len(classes) == self.options.most_classes and self.options.classes != FREQUENT:
             self._last_class = classes[-1]
 
 
 def _copies_of_rows(values: np.ndarray) -> np.ndarray:
-    """One by one, because a view would keep its whole batch alive."""
+    """An object array with a copy of each row. A view would keep its whole batch alive."""
     return np.fromiter((row.copy() for row in values), dtype=object, count=len(values))
 
 

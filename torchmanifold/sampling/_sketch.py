@@ -13,7 +13,10 @@ from torchmanifold._tensors import chunks, scramble
 
 
 def sketch(values: Tensor, rows: np.ndarray, max_features: int | None, seed: int) -> np.ndarray:
-    """A copy of those `rows` of `values`, in rising order, flattened and projected to at most `max_features`."""
+    """Copy some rows of `values` to the CPU, each flattened and projected to at most `max_features` features.
+
+    `rows` must rise. The projection adds each feature, with a random sign, to one random feature of the result.
+    """
     width = values.shape[1:].numel()
     exact = values.dtype in (torch.float64, torch.int32, torch.int64) and values.device.type != "mps"
     dtype = torch.float64 if exact else torch.float32

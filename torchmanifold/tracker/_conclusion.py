@@ -1,98 +1,131 @@
-"""From the passes of all processes to one outcome for each layer and repeat."""
+"""Turning the passes of all processes into one measurement for each layer and repeat.
+
+The processes merge their samples, deal the layers out among themselves to be analysed, and exchange the results. So
+each ends with the same measurements. Every function here that gathers must be called by every process.
+"""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import torch
 
-from torchmanifold._errors import in_users_words
-from torchmanifold.analyses import Outcome, evaluate, failed
+from torchmanifold._errors import Note
+from torchmanifold.analyses import Measurement, add_notes, evaluate, failed
 from torchmanifold.capture import TargetKind
-from torchmanifold.results import SHARED_EXAMPLES, Measurement, share_most_examples
-from torchmanifold.sampling import ClassCounts, Gather, LayerSamples
+from torchmanifold.results import SHARED_EXAMPLES, share_most_examples
+from torchmanifold.sampling import ClassCounts, LayerSamples
 from torchmanifold.tracker._attached_model import AttachedModel
 from torchmanifold.tracker._pass import Diagnostics, LoaderPass
 
-Progress = Callable[[list[Any]], Iterable[Any]]
+Progress: TypeAlias = Callable[[list[Any]], Iterable[Any]]
+"""Wraps a list of tasks in a progress bar."""
+_Task: TypeAlias = tuple[str, int]
+"""A layer's name and the seed of a repeat."""
+_Analysed: TypeAlias = tuple[Measurement, list[Note]]
 
 
 def conclude(
-    one_pass: LoaderPass, attached: AttachedModel, gather: Gather, progress: Progress, refuse: bool
-) -> tuple[dict[tuple[str, int], Outcome], TargetKind | None]:
-    """Merge the processes' samples, deal them out to be analysed, and share the outcomes by layer and seed."""
-    names = _common_layers(one_pass, attached, gather)
-    kind, remarks = _decide_kind(one_pass, gather)
-    everyones_remarks = gather({name: [remarks, one_pass.remarks, one_pass.layer_remarks[name]] for name in names})
-    rank = torch.distributed.get_rank() if len(everyones_remarks) > 1 else 0
+    one_pass: LoaderPass, epoch: int | None, step: int | None, progress: Progress, refuse: bool
+) -> tuple[list[Measurement], TargetKind | None]:
+    """The measurements of a pass, and what its targets turned out to be."""
+    attached, seeds = one_pass.attached, one_pass.samples.seeds
+    layers = _common_layers(one_pass)
+    kind, disagreement = _decide_kind(one_pass)
+    diagnostics = _everyones_diagnostics(one_pass, layers, disagreement)
+    tasks = [(layer, seed) for layer in layers for seed in seeds]
+    own_samples = _own_share(one_pass, tasks, kind or TargetKind.NONE)
+    index = one_pass.samples.index(kind or TargetKind.NONE, seeds[0])
+    n_examples = index.merged(attached.gather).class_counts.total
 
-    tasks = [(name, seed) for name in names for seed in one_pass.collection.seeds]
-    own: dict[tuple[str, int], LayerSamples] = {}
-    for place, (name, seed) in enumerate(tasks):
-        merged = one_pass.collection.take(name, kind or TargetKind.NONE, seed).merged(gather)
-        if place % len(everyones_remarks) == rank:
-            own[name, seed] = merged
+    own = {}
+    for layer, seed in progress(list(own_samples)):
+        own[layer, seed] = _analyse(own_samples.pop((layer, seed)), diagnostics[layer], attached, n_examples, refuse)
+    analysed = {task: result for of_a_process in attached.gather(own) for task, result in of_a_process.items()}
 
-    index = one_pass.collection.index(kind or TargetKind.NONE, one_pass.collection.seeds[0])
-    n_examples = index.merged(gather).class_counts.total
-    outcomes = {}
-    for name, seed in progress(list(own)):
-        layer_remarks = [one for of_a_process in everyones_remarks for one in of_a_process[name]]
-        outcomes[name, seed] = _analyse(own.pop((name, seed)), layer_remarks, attached, n_examples, refuse)
-    shared = {task: outcome for part in gather(outcomes) for task, outcome in part.items()}
-
-    for name in names:
-        repeats = [shared[name, seed] for seed in one_pass.collection.seeds]
-        if share_most_examples([Measurement(name, "", None, None, 0, **vars(one)) for one in repeats]):
-            for one in repeats:
-                one.notes.append(in_users_words(SHARED_EXAMPLES))
-
-    if rank == 0 and not names:
-        attached.warn(f"Nothing was measured. {one_pass.remarks.problem or 'The loader gave no batch.'}")
-    if rank == 0:
-        quiet = [mark for request in attached.options.plan.requests for mark in request.analysis.quiet_marks]
-        for note in dict.fromkeys(note for task in tasks for note in shared[task].notes):
-            if any(mark in note for mark in quiet):
-                continue
-            attached.warn(note, list(dict.fromkeys(name for name, seed in tasks if note in shared[name, seed].notes)))
-    return {task: shared[task] for task in tasks}, kind
+    measurements, layers_by_warning = [], dict[str, list[str]]()
+    for layer in layers:
+        repeats = [analysed[layer, seed] for seed in seeds]
+        overlap = [Note(SHARED_EXAMPLES)] if share_most_examples([one for one, _ in repeats]) else []
+        for seed, (one, notes) in zip(seeds, repeats, strict=True):
+            measurements.append(replace(one, layer=layer, split=one_pass.split, epoch=epoch, step=step, seed=seed))
+            for message in add_notes(measurements[-1], notes + overlap):
+                layers_by_warning.setdefault(message, []).append(layer)
+    _warn(one_pass, layers, layers_by_warning)
+    return measurements, kind
 
 
-def _common_layers(one_pass: LoaderPass, attached: AttachedModel, gather: Gather) -> list[str]:
-    """A layer that one process left out would have only part of the data."""
-    choice = attached.choice
-    is_known = choice.is_settled or (one_pass.remarks.problem and not choice.is_automatic)
-    lists = [names for names in gather([layer.name for layer in choice.layers] if is_known else []) if names]
+def _common_layers(one_pass: LoaderPass) -> list[str]:
+    """The layers that every process with a batch measured. Any other would have only part of the data."""
+    choice = one_pass.attached.choice
+    is_known = choice.is_settled or (one_pass.diagnostics.problem and not choice.is_automatic)
+    own = [layer.name for layer in choice.layers] if is_known else []
+    lists = [names for names in one_pass.attached.gather(own) if names]
     return [name for name in lists[0] if all(name in names for names in lists)] if lists else []
 
 
-def _decide_kind(one_pass: LoaderPass, gather: Gather) -> tuple[TargetKind | None, Diagnostics]:
-    """The first reading of the targets that all batches of all processes allow."""
+def _decide_kind(one_pass: LoaderPass) -> tuple[TargetKind | None, str | None]:
+    """The preferred kind of targets that all batches of all processes allow, or else why there is none."""
+    gather, samples = one_pass.attached.gather, one_pass.samples
     allowed = [kinds for kinds in gather(one_pass.kinds) if kinds is not None]
-    common = [kind for kind in TargetKind if allowed and all(kind in kinds for kinds in allowed)]
-    if allowed and not common:
-        return None, Diagnostics("Processes disagree on whether their batches hold labels or latents.")
+    if not allowed:
+        return None, None
+    common = [kind for kind in TargetKind if all(kind in kinds for kinds in allowed)]
+    if not common:
+        return None, "Processes disagree on whether their batches hold labels or latents."
     if common[:2] == [TargetKind.CLASSES, TargetKind.LATENTS]:
         class_counts = ClassCounts()
-        for part in gather(one_pass.collection.index(TargetKind.CLASSES, one_pass.collection.seeds[0]).class_counts):
+        for part in gather(samples.index(TargetKind.CLASSES, samples.seeds[0]).class_counts):
             class_counts.absorb(part)
         if class_counts.is_of_measurements:
-            return TargetKind.LATENTS, Diagnostics()
-    return common[0] if common else None, Diagnostics()
+            return TargetKind.LATENTS, None
+    return common[0], None
+
+
+def _everyones_diagnostics(one_pass: LoaderPass, layers: list[str], problem: str | None) -> dict[str, Diagnostics]:
+    """For each layer, the first problem that any process had with it or with the whole pass, and all their notes."""
+    combined = {layer: Diagnostics(problem) for layer in layers}
+    for of_the_pass, by_layer in one_pass.attached.gather((one_pass.diagnostics, one_pass.layer_diagnostics)):
+        for layer in layers:
+            for part in (of_the_pass, by_layer[layer]):
+                combined[layer].add(part.problem, part.notes)
+    return combined
+
+
+def _own_share(one_pass: LoaderPass, tasks: list[_Task], kind: TargetKind) -> dict[_Task, LayerSamples]:
+    """Merge each task's samples over the processes, and keep those that this one is to analyse."""
+    attached, own = one_pass.attached, {}
+    rank, n_processes = (
+        (torch.distributed.get_rank(), torch.distributed.get_world_size()) if attached.is_shared else (0, 1)
+    )
+    for place, (layer, seed) in enumerate(tasks):
+        merged = one_pass.samples.take(layer, kind, seed).merged(attached.gather)
+        if place % n_processes == rank:
+            own[layer, seed] = merged
+    return own
 
 
 def _analyse(
-    samples: LayerSamples, remarks: list[Diagnostics], attached: AttachedModel, n_examples: int, refuse: bool
-) -> Outcome:
-    plan = attached.options.plan
-    problem = next((one.problem for one in remarks if one.problem), None)
-    outcome = failed(plan, problem) if problem else evaluate(samples, plan, attached.device, refuse)
-
-    notes = {message: mark for one in remarks for message, mark in one.notes.items()}
-    sizes = outcome.sizes
-    if "n_examples" in sizes:
-        sizes["n_available_examples"] = max(n_examples, sizes["n_examples"])
-    outcome.notes = [*map(in_users_words, notes), *outcome.notes]
-    marks = [mark for mark in notes.values() if mark]
+    samples: LayerSamples, diagnostics: Diagnostics, attached: AttachedModel, n_examples: int, refuse: bool
+) -> _Analysed:
+    """Analyse one layer, and add what went wrong while it was sampled. `n_examples` is the size of the data set."""
+    plan, problem = attached.options.plan, diagnostics.problem
+    measurement, notes = failed(plan, problem) if problem else evaluate(samples, plan, attached.device, refuse)
+    if "n_examples" in measurement.sizes:
+        measurement.sizes["n_available_examples"] = max(n_examples, measurement.sizes["n_examples"])
+    # A doubt about the layer's points concerns every analysis of them.
+    marks = [note.mark for note in diagnostics.notes if note.mark]
     for name in plan.settings() if marks else ():
-        outcome.marks[name] = [*marks, *outcome.marks.get(name, ())]
-    return outcome
+        measurement.marks[name] = [*marks, *measurement.marks.get(name, ())]
+    return measurement, diagnostics.notes + notes
+
+
+def _warn(one_pass: LoaderPass, layers: list[str], layers_by_warning: dict[str, list[str]]) -> None:
+    """Raise each warning once for all the layers that it concerns, and only on the first process."""
+    attached = one_pass.attached
+    if attached.is_shared and torch.distributed.get_rank() != 0:
+        return
+    if not layers:
+        attached.warn(f"Nothing was measured. {one_pass.diagnostics.problem or 'The loader gave no batch.'}")
+    for message, concerned in layers_by_warning.items():
+        attached.warn(message, list(dict.fromkeys(concerned)))

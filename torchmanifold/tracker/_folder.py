@@ -10,16 +10,19 @@ from torchmanifold.report import Report
 
 
 class OutputFolder:
+    """The `output_dir` of a run. A failure to write there is a warning, and never ends the run."""
+
     def __init__(self, location: Location, warn: WarnOnce) -> None:
         self.location, self._warn = location, warn
         self._has_saved = False
 
     def open(self) -> None:
-        """A folder that cannot be made fails now, and not after an epoch."""
+        """Make the folder, so that a wrong path fails now and not after an epoch."""
         self._has_saved = False
         self.location.make_folder()
 
     def save(self, report: Report) -> None:
+        """Write `results.json` and `results.csv`."""
         with harmlessly(self._warn, "The results could not be saved; they are still in `.report`."):
             if not self._has_saved:
                 self._keep_other_results(report)
@@ -27,13 +30,17 @@ class OutputFolder:
             report.save(str(self.location), html=False)
 
     def draw(self, report: Report) -> None:
+        """Write `report.html`."""
         from torchmanifold.plots import write_page  # matplotlib is slow to import
 
         with harmlessly(self._warn, "The page could not be drawn."):
             write_page(self.location, {"": report})
 
     def _keep_other_results(self, report: Report) -> None:
-        """The folder may hold another run, or epochs after the checkpoint that this one started from."""
+        """Copy a `results.json` with values that `report` lacks to a new name.
+
+        The folder may hold another run, or epochs after the checkpoint that this one started from.
+        """
         path = self.location / "results.json"
         if not path.is_file():
             return
@@ -48,6 +55,7 @@ class OutputFolder:
 
 @contextmanager
 def harmlessly(warn: WarnOnce, message: str) -> Iterator[None]:
+    """Turn any error in the block into a warning that starts with `message`."""
     try:
         yield
     except Exception as error:  # a full disk must not end a training run

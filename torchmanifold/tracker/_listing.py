@@ -1,4 +1,4 @@
-"""`list_layers`."""
+"""`list_layers`, which shows the user what can be measured in a model."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,15 +8,17 @@ import numpy as np
 from torch import nn
 
 from torchmanifold.capture import INPUT, Layer, descendants, undisturbed, unwrap
-from torchmanifold.tracker._tracker import Tracker
+from torchmanifold.tracker._recorder import Recorder
 
 
 @dataclass(frozen=True)
 class LayerInfo:
+    """One module in the result of `list_layers`."""
+
     name: str
     type: str
     shape: tuple[int, ...]
-    """Of the output of its last call."""
+    """The shape of the output of its last call."""
     n_calls: int
     default: bool
     """Whether it is chosen when no `layers` are given."""
@@ -35,18 +37,18 @@ def list_layers(
     >>> list_layers(nn.Sequential(nn.Linear(3, 5), nn.ReLU()), torch.ones(2, 3))[1]
     LayerInfo(name='0', type='Linear', shape=(2, 5), n_calls=1, default=True)
     """
-    attached = Tracker(None, unpack=unpack, forward=forward, distributed=False).attach(model)
+    attached = Recorder(unpack=unpack, forward=forward, distributed=False).attach(model)
     raw, choice = attached.moved(batch), attached.choice
     layers = {layer.name: layer for layer in [Layer(INPUT, None), *choice.layers]}
     layers |= {name: Layer(name, module) for name, module in descendants(unwrap(model))}
     parts = attached.read(raw)
     with undisturbed(model, None, attached.device, 0):
         try:
-            attached.capture.start(list(layers.values()), parts, raw, np.arange(1), lambda name, candidates: [])
+            attached.hooks.start(list(layers.values()), parts, raw, np.arange(1), lambda name, candidates: [])
             attached.run(parts, raw)
-            captured = attached.capture.finish()
+            captured = attached.hooks.finish()
         finally:
-            attached.capture.abort()
+            attached.hooks.abort()
     choice.settle({name: one for name, one in captured.items() if one.layer in choice.layers}, strict=False)
     return [
         LayerInfo(name, _type_name(one.layer), one.shape, one.n_calls, one.layer in choice.layers)

@@ -1,15 +1,15 @@
-"""A tracker's options, checked before any model or batch is at hand."""
+"""The options that say what is measured, checked before any model or batch is at hand."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any
 
 from torchmanifold._errors import OptionError, check_count, check_switch, closest
-from torchmanifold.analyses import AnalysisPlan
-from torchmanifold.capture import OutputOptions
+from torchmanifold.analyses import Analyses, make_plan
+from torchmanifold.capture import Layers, OutputOptions, as_requests
 from torchmanifold.sampling import SampleOptions
 
-# torchmetrics' own options were once passed on to a Metric that had no use for them.
+# Programs may pass these options of torchmetrics' Metric, which have no bearing on a Tracker.
 _WITHOUT_EFFECT = (
     "compute_on_cpu",
     "compute_with_cache",
@@ -21,36 +21,52 @@ _WITHOUT_EFFECT = (
 )
 
 
-@dataclass(frozen=True)
 class MeasurementOptions:
-    requests: list[str] | None
-    plan: AnalysisPlan
-    limits: SampleOptions
-    reading: OutputOptions
-    unpack: Callable[[Any], Any] | None
-    forward: Callable[[Any, Any], Any] | None
-    repeats: int
-    per_step: bool
+    """Which layers are measured, how their outputs become points, and how those are sampled and analysed.
 
-    def __post_init__(self) -> None:
-        check_count("repeats", self.repeats)
-        check_switch("per_step", self.per_step)
-        if self.per_step and "steps" not in self.reading.positional:
+    `Tracker` describes the arguments.
+    """
+
+    def __init__(
+        self,
+        layers: Layers | None = None,
+        analyses: Analyses | None = None,
+        /,
+        *,
+        pooling: Any = "flatten",
+        select: Any = None,
+        batch_dim: Any = None,
+        unpack: Callable[[Any], Any] | None = None,
+        forward: Callable[[Any, Any], Any] | None = None,
+        repeats: int = 1,
+        per_step: bool = False,
+        **sample_options: Any,
+    ) -> None:
+        check_count("repeats", repeats)
+        check_switch("per_step", per_step)
+        self.layer_requests, self.plan = as_requests(layers), make_plan(analyses)
+        self.outputs = OutputOptions("steps" if per_step and pooling == "flatten" else pooling, select, batch_dim)
+        _reject_unknown(sample_options)
+        # LightningCLI learns the callback's options by following `**sample_options` into this call.
+        self.sample = SampleOptions(**sample_options)
+        self.unpack, self.forward, self.repeats, self.per_step = unpack, forward, repeats, per_step
+        if per_step and "steps" not in self.outputs.positional:
             raise OptionError("`per_step=True` analyses each time step, so it needs `pooling='steps'`.")
 
     def settings(self) -> dict[str, Any]:
+        """The options as a report stores them."""
         return {
-            "layers": self.requests,
+            "layers": self.layer_requests,
             "analyses": self.plan.settings(),
-            **vars(self.reading),
-            **asdict(self.limits),
+            **vars(self.outputs),
+            **asdict(self.sample),
             "repeats": self.repeats,
             "per_step": self.per_step,
         }
 
 
-def check_sample_options(options: dict[str, Any]) -> None:
-    """Those without effect are removed."""
+def _reject_unknown(options: dict[str, Any]) -> None:
+    """Every keyword that no signature took ends up here. Raise for unknown ones, and remove those without effect."""
     known = list(SampleOptions.__dataclass_fields__)
     for name in list(options):
         if name in _WITHOUT_EFFECT:

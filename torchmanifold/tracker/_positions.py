@@ -11,6 +11,11 @@ from torchmanifold.capture import Batch, parts_of
 
 
 class ExamplePositions:
+    """Numbers the rows of successive batches by their positions in the whole, unshuffled data set.
+
+    It undoes the way that torch's `DistributedSampler` and accelerate deal rows out to processes.
+    """
+
     def __init__(self, loader: Any, is_shared: bool) -> None:
         parts = parts_of(loader)
         samplers = (one for one in parts if isinstance(one, DistributedSampler) and one.num_replicas > 1)
@@ -20,7 +25,7 @@ class ExamplePositions:
         self._is_shared = is_shared
         self._n_seen = self._n_batches = 0
         self.stream = 0
-        """Tells apart processes that count through different data."""
+        """A number that tells apart processes which read different data and yet number their rows alike."""
 
     def of(self, batch: Batch, axis: int) -> np.ndarray:
         """The next batch's positions; −1 for rows that only pad it to an equal share."""

@@ -1,27 +1,22 @@
-"""The callback for `transformers.Trainer`."""
+"""`ManifoldTrainerCallback`: what happens at each of the Trainer's events."""
 
-import inspect
-import math
 import os
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
-try:
-    from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
-except ImportError as error:
-    raise ImportError("ManifoldTrainerCallback needs `pip install 'torchmanifold[huggingface]'`.") from error
+from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from torchmanifold._errors import OptionError, check_choice
+from torchmanifold._errors import OptionError
 from torchmanifold.analyses import Analyses
 from torchmanifold.capture import Layers, Pooling
+from torchmanifold.huggingface._trainer import calling_trainer, epoch_of, tensorboards, wandb_logs
 from torchmanifold.report import Report
-from torchmanifold.tracker import LoggerViews, Schedule, Tracker, harmlessly
-
-__all__ = ["ManifoldTrainerCallback"]
+from torchmanifold.tracker import Recorder, RunLog, Schedule
 
 # These show every value that is logged, and ours are hundreds.
 _PRINTERS = ("PrinterCallback", "ProgressCallback", "NotebookProgressCallback")
+_Sources = dict[str, tuple[str, Any]]
+"""For each split, what its keys start with, and its loader."""
 _SPEEDS = ("_runtime", "_per_second", "_model_preparation_time")
 
 
@@ -54,9 +49,7 @@ class ManifoldTrainerCallback(TrainerCallback):
         log_keys: str = "all",
         **metric_options: Any,
     ) -> None:
-        check_choice("plots", plots, ("end", "always", "never"))
-        self._tracker = Tracker(
-            None,
+        self._recorder = Recorder(
             layers,
             analyses,
             output_dir,
@@ -70,55 +63,57 @@ class ManifoldTrainerCallback(TrainerCallback):
             plots=plots,
             **metric_options,
         )
-        self._schedule = Schedule(self._tracker, every_n_epochs, loader, prefix, log_keys)
+        self._schedule = Schedule(self._recorder, every_n_epochs, loader, prefix)
+        self._run_log = RunLog(self._recorder, log_keys)
         # Not the class's name: under that, the Trainer would build a new callback in place of the user's.
         self._state_key = self._schedule.state_key("ManifoldTrainerCallback")
-        self._baseline, self._plots, self._prefix = baseline, plots, prefix
-        self._metric_prefix: str | None = None
+        self._baseline, self._prefix = baseline, prefix
+        self._evaluation_prefix: str | None = None
+        """What the keys of the latest evaluation start with, such as "eval" or "eval_news"."""
         self._is_training = False
         self._held: dict[str, dict[str, float]] = {}
-        self._undrawn: dict[str, str] = {}
-        self._laid_out: set[int] = set()
+        """For each such prefix, the last values, which monitors see at the evaluations that are skipped."""
+        self._metric_prefixes: dict[str, str] = {}
+        """For each split, what its keys start with."""
 
     @property
     def report(self) -> Report:
         """Every measurement so far."""
-        return self._tracker.report
+        return self._recorder.report
 
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        trainer, self._is_training = _calling_trainer(), True
+        trainer, self._is_training = calling_trainer(), True
         evaluates = args.eval_strategy != "no"
         if not evaluates and not self._schedule.loaders:
             raise OptionError(
                 "ManifoldTrainerCallback has no evaluation to follow. Set `eval_strategy` in the training arguments, "
                 "or give it batches with `loader=`."
             )
-        self._schedule.forget_logged()
+        self._run_log.start_run()
         if self._state_key in state.stateful_callbacks:
-            self._tracker.load_state_dict(state.stateful_callbacks[self._state_key])
+            self._recorder.load_state_dict(state.stateful_callbacks[self._state_key])
         self._schedule.set_earlier_run_aside(state.global_step)
-        self._tracker.attach(trainer.model)
+        self._attach(trainer)
 
+        if self._baseline and state.global_step == 0:
+            self._log(trainer, self._measure(trainer, self._sources(trainer), strict=True), is_new_entry=True)
+            return
         # Mistakes surface now, not after an epoch.
-        has_baseline = self._baseline and state.global_step == 0
-        for split, (metric_prefix, loader) in self._sources(trainer).items():
-            one_pass = self._tracker.begin(loader, split, strict=True)
-            one_pass.run(trainer._prepare_inputs, limit=None if has_baseline else 1)
-            if has_baseline:
-                self._log(trainer, self._conclude(trainer, one_pass, metric_prefix, {}), is_new_entry=True)
+        for split, (_, loader) in self._sources(trainer).items():
+            self._recorder.begin(loader, split, strict=True).run(trainer._prepare_inputs, limit=1)
 
     def on_prediction_step(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
     ) -> None:
         # Early stopping, which may monitor one of our keys, must come after us.
-        handler = _calling_trainer().callback_handler
+        handler = calling_trainer().callback_handler
         handler.callbacks = sorted(handler.callbacks, key=_place_in_line)
 
     def on_log(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, logs: dict[str, Any], **_: Any
     ) -> None:
         runtimes = [key.removesuffix("_runtime") for key in logs if key.endswith("_runtime")]
-        self._metric_prefix = runtimes[0] if runtimes else None
+        self._evaluation_prefix = runtimes[0] if runtimes else None
 
     def on_evaluate(
         self,
@@ -129,31 +124,20 @@ class ManifoldTrainerCallback(TrainerCallback):
         eval_dataloader: Any = None,
         **_: Any,
     ) -> None:
-        trainer, own_prefix = _calling_trainer(), self._metric_prefix or "eval"
+        trainer, own_prefix = calling_trainer(), self._evaluation_prefix or "eval"
         is_training = self._is_training and trainer.is_in_train
-        if is_training and not self._schedule.is_due(_epoch(state)):
+        if is_training and not self._schedule.is_due(epoch_of(state)):
             metrics.update(self._held.get(own_prefix) or self._last_values(trainer, own_prefix))
             return
         if not is_training:
-            self._tracker.attach(trainer.model)
+            self._attach(trainer)
         sources = {_split_of(own_prefix, is_training): (own_prefix, eval_dataloader)}
         if is_training and self._schedule.loaders:
-            is_measured = any(one.step == state.global_step for one in self._schedule.trained())
+            is_measured = any(one.step == state.global_step for one in self._schedule.training_history())
             sources = {} if is_measured else self._sources(trainer)
 
-        own = {
-            key: value
-            for key, value in metrics.items()
-            if key.startswith(own_prefix)
-            and "/" not in key
-            and not key.endswith(_SPEEDS)
-            and isinstance(value, float | int)
-        }
-        values: dict[str, float] = {}
-        for split, (metric_prefix, loader) in sources.items():
-            one_pass = self._tracker.begin(loader, split, strict=not is_training)
-            one_pass.run(trainer._prepare_inputs)
-            values |= self._conclude(trainer, one_pass, metric_prefix, own if is_training else {})
+        own_metrics = _own_metrics(metrics, own_prefix) if is_training else {}
+        values = self._measure(trainer, sources, strict=not is_training, metrics=own_metrics)
         self._log(trainer, values, is_new_entry=False)
         metrics.update(values or self._last_values(trainer, own_prefix))
         self._held[own_prefix] = values
@@ -161,22 +145,18 @@ class ManifoldTrainerCallback(TrainerCallback):
             self._finish(trainer)
 
     def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        if args.eval_strategy != "no" or not self._schedule.is_due(_epoch(state)):
-            return
-        trainer = _calling_trainer()
-        for split, (metric_prefix, loader) in self._sources(trainer).items():
-            one_pass = self._tracker.begin(loader, split, strict=False)
-            one_pass.run(trainer._prepare_inputs)
-            self._log(trainer, self._conclude(trainer, one_pass, metric_prefix, {}), is_new_entry=True)
+        if args.eval_strategy == "no" and self._schedule.is_due(epoch_of(state)):
+            trainer = calling_trainer()
+            self._log(trainer, self._measure(trainer, self._sources(trainer), strict=False), is_new_entry=True)
 
     def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         self._is_training = False
-        if not self._schedule.trained() and state.is_world_process_zero:
-            self._tracker.warn("Nothing was measured, because training ended before the first evaluation.")
-        self._finish(_calling_trainer())
+        if not self._schedule.training_history() and state.is_world_process_zero:
+            self._recorder.warn("Nothing was measured, because training ended before the first evaluation.")
+        self._finish(calling_trainer())
 
-    def _sources(self, trainer: Trainer) -> dict[str, tuple[str, Any]]:
-        """While training: for each split, the prefix of its keys and its loader."""
+    def _sources(self, trainer: Trainer) -> _Sources:
+        """What to measure during training: the user's `loader`, or else the Trainer's evaluation sets."""
         own = self._schedule.loaders
         if own:
             return {name: ("eval" if name == "val" else f"eval_{name}", loader) for name, loader in own.items()}
@@ -184,23 +164,29 @@ class ManifoldTrainerCallback(TrainerCallback):
             return {f"val/{name}": (f"eval_{name}", trainer.get_eval_dataloader(name)) for name in trainer.eval_dataset}
         return {"val": ("eval", trainer.get_eval_dataloader())}
 
-    def _conclude(
-        self, trainer: Trainer, one_pass: Any, metric_prefix: str, metrics: dict[str, float]
+    def _measure(
+        self, trainer: Trainer, sources: _Sources, strict: bool, metrics: Mapping[str, float] | None = None
     ) -> dict[str, float]:
-        state = trainer.state
+        """Measure on each source, keep the Trainer's own `metrics` beside the results, and return what to log."""
+        state, values = trainer.state, {}
         is_training = self._is_training and trainer.is_in_train
-        epoch = _epoch(state) if is_training or state.global_step else None
-        made = self._tracker.conclude([one_pass], epoch, state.global_step, metrics=metrics, replace=is_training)
-        self._tracker.publish()
+        epoch = epoch_of(state) if is_training or state.global_step else None
+        for split, (metric_prefix, loader) in sources.items():
+            one_pass = self._recorder.begin(loader, split, strict)
+            one_pass.run(trainer._prepare_inputs)
+            made = self._recorder.conclude([one_pass], epoch, state.global_step, replace=is_training)
+            self._recorder.add_metrics(metrics if made and metrics else {}, epoch, state.global_step)
+            self._metric_prefixes[split] = metric_prefix
+            for key, value in self._run_log.values(made).get(split, {}).items():
+                values[self._name(metric_prefix, key)] = value
+        if sources:
+            self._recorder.publish()
         if is_training:
-            state.stateful_callbacks[self._state_key] = self._tracker.state_dict()
-        if made:
-            self._undrawn[one_pass.split] = metric_prefix
-        values = self._schedule.values(made).get(one_pass.split, {})
-        return {self._name(metric_prefix, key): value for key, value in values.items()}
+            state.stateful_callbacks[self._state_key] = self._recorder.state_dict()
+        return values
 
     def _last_values(self, trainer: Trainer, metric_prefix: str) -> dict[str, float]:
-        """`metric_for_best_model` must find its key at every evaluation, also at one that is skipped."""
+        """Our latest values in the log history. `metric_for_best_model` must find its key also when we skip."""
         start = f"{metric_prefix}_{self._prefix}"
         ours = {self._name(metric_prefix, f"{key}/{layer}") for key in self.report.keys for layer in self.report.layers}
         entries = (
@@ -212,6 +198,7 @@ class ManifoldTrainerCallback(TrainerCallback):
         return f"{metric_prefix}_{self._prefix}{key}"
 
     def _log(self, trainer: Trainer, values: dict[str, float], is_new_entry: bool) -> None:
+        """Add values to the log history, to the evaluation's entry or a new one, and pass them to the loggers."""
         state, handler = trainer.state, trainer.callback_handler
         if not values:
             return
@@ -223,65 +210,41 @@ class ManifoldTrainerCallback(TrainerCallback):
                 logs = {**values, "epoch": state.epoch or 0.0}
                 callback.on_log(trainer.args, state, trainer.control, logs=logs, model=trainer.model)
 
-        for writer in _tensorboards(trainer):
-            if id(writer) not in self._laid_out and self._undrawn:
-                self._laid_out.add(id(writer))
-                self._views(*next(iter(self._undrawn.items()))).lay_out_tensorboard(writer)
-        if self._plots == "always":
+        self._run_log.lay_out(tensorboards(trainer))
+        if self._recorder.plots == "always":
             self._draw(trainer)
+
+    def _attach(self, trainer: Trainer) -> None:
+        self._recorder.attach(trainer.model, processes=(trainer.args.process_index, trainer.args.world_size))
 
     def _finish(self, trainer: Trainer) -> None:
-        self._tracker.finish()
-        self._tracker.detach()
-        if self._plots != "never":
-            self._draw(trainer)
+        self._recorder.finish()
+        self._recorder.detach()
+        self._draw(trainer)
 
     def _draw(self, trainer: Trainer) -> None:
-        undrawn, self._undrawn = self._undrawn, {}
-        runs = [one._wandb.run for one in trainer.callback_handler.callbacks if type(one).__name__ == "WandbCallback"]
-        for split, metric_prefix in undrawn.items() if trainer.state.is_world_process_zero else ():
-            views = self._views(split, metric_prefix)
-            with harmlessly(self._tracker.warn, "The plots could not be drawn."):
-                for writer in _tensorboards(trainer):
-                    views.draw_in_tensorboard(writer, trainer.state.global_step)
-                for run in filter(None, runs):
-                    run.log({**views.for_wandb(), "train/global_step": trainer.state.global_step})
+        self._run_log.draw(trainer.state.global_step, self._logger_name, tensorboards(trainer), wandb_logs(trainer))
 
-    def _views(self, split: str, metric_prefix: str) -> LoggerViews:
-        # As the Trainer's loggers rewrite keys: "eval_loss" is "eval/loss".
-        stage, _, name = metric_prefix.partition("_")
-        start = f"{stage}/{name}_" if name else f"{stage}/"
-        return LoggerViews(self.report, split, partial("{}{}{}".format, start, self._prefix), self._schedule.only_main)
-
-
-def _calling_trainer() -> Trainer:
-    """Callbacks are told neither their Trainer nor its loggers, but it is always among their callers."""
-    frame = inspect.currentframe()
-    while frame is not None and not isinstance(frame.f_locals.get("self"), Trainer):
-        frame = frame.f_back
-    if frame is None:
-        raise OptionError("ManifoldTrainerCallback works inside `transformers.Trainer`. Elsewhere use `tm.Tracker`.")
-    return frame.f_locals["self"]  # type: ignore[no-any-return]
+    def _logger_name(self, key: str, split: str) -> str:
+        """A key as the Trainer's loggers rewrite it: "eval_loss" becomes "eval/loss"."""
+        return self._name(self._metric_prefixes[split], key).replace("_", "/", 1)
 
 
 def _place_in_line(callback: TrainerCallback) -> int:
-    """Those that print go before us, so that they do not show our values, and all that monitor come after."""
+    """A key to sort callbacks by: those that would print our values go before us, and all that monitor come after."""
     name = type(callback).__name__
     is_ahead = name in ("DefaultFlowCallback", "NotebookProgressCallback")
     return 0 if is_ahead else 1 if isinstance(callback, ManifoldTrainerCallback) else 2
 
 
-def _tensorboards(trainer: Trainer) -> list[Any]:
-    writers = (getattr(one, "tb_writer", None) for one in trainer.callback_handler.callbacks)
-    return [writer for writer in writers if writer is not None]
-
-
-def _epoch(state: TrainerState) -> int:
-    """Counted from 0, as everywhere in the report; −1 before the first step."""
-    return math.ceil((state.epoch or 0) - 1e-9) - 1
+def _own_metrics(metrics: Mapping[str, Any], prefix: str) -> dict[str, float]:
+    """The numbers of an evaluation that are about the model: neither speeds, nor keys of another callback of ours."""
+    keys = [key for key in metrics if key.startswith(prefix) and "/" not in key and not key.endswith(_SPEEDS)]
+    return {key: metrics[key] for key in keys if isinstance(metrics[key], float | int)}
 
 
 def _split_of(metric_prefix: str, is_training: bool) -> str:
+    """The report's split for an evaluation whose keys start with `metric_prefix`."""
     stage, _, name = metric_prefix.partition("_")
     if stage != "eval":
         return metric_prefix
