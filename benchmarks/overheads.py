@@ -52,8 +52,8 @@ def no_error_bar():
     solve = _active_set.solve_problems
 
     def solve_without_losses(*arguments):
-        *inputs, weights, losses, evidence = arguments[:-5]
-        solve(*inputs, weights, losses[:0], evidence, *arguments[-5:])
+        *inputs, (weights, losses, evidence), room = arguments
+        solve(*inputs, (weights, losses[:0], evidence), room)
 
     nothing = _jackknife.Uncertainty(0.0, 0.0, np.empty(0), np.empty(0))
     replacements = [

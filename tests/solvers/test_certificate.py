@@ -16,7 +16,7 @@ from torchmanifold.solvers import (
     SharedPoints,
     _batched,
     _careful,
-    _losses,
+    _leave_one_out,
     _project,
     are_separable,
     project_onto_cones,
@@ -145,7 +145,7 @@ def test_losses_are_those_of_a_projection_without_the_points(groups):
         solution.squared_norm[0] - np.square(target @ np.linalg.qr(points[is_support & (group_of != one)].T)[0]).sum()
         for one in range(group_of.max() + 1)
     ]
-    for losses in (solution.losses, _losses.losses_on_supports(problems, solution.weights, groups)):
+    for losses in (solution.losses, _leave_one_out.losses_on_supports(problems, solution.weights, groups)):
         np.testing.assert_allclose(np.bincount(group_of, losses[0]), expected, atol=1e-9)
 
 

@@ -1,4 +1,5 @@
-"""A batch as torch tensors on the points' device, for the solvers that take all problems at once."""
+"""Runs the solvers that take all problems at once, as torch tensors on the points' device, and certifies their
+answers."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,8 +14,11 @@ from torchmanifold.solvers._problems import ConeProblems, Evidence, Solution
 
 
 @dataclass(frozen=True)
-class Batch:
-    """minimise ½ (yλ)ᵀK(yλ) − λᵀ demand over λ ≥ 0, one problem per row, for unit points."""
+class TorchProblems:
+    """`ConeProblems` as tensors, with the points scaled to unit norm and the demand divided by its scale.
+
+    Each row is one problem: minimise ½ (yλ)ᵀK(yλ) − λᵀ demand over λ ≥ 0.
+    """
 
     gram: Tensor
     """K, with a further row and column of zeros. Index n stands for that zero point, which pads supports."""
@@ -26,11 +30,11 @@ class Batch:
     def n(self) -> int:
         return len(self.gram) - 1
 
-    def __getitem__(self, rows: Tensor) -> "Batch":
-        return Batch(self.gram, self.rank_bound, self.signs[rows], self.demand[rows])
+    def __getitem__(self, rows: Tensor) -> "TorchProblems":
+        return TorchProblems(self.gram, self.rank_bound, self.signs[rows], self.demand[rows])
 
     def evidence(self, weights: Tensor) -> np.ndarray:
-        """`(5, B)`: the fields of `Evidence` after its scale."""
+        """Check `(B, n)` weights. The five rows of the result are the fields of `Evidence` that follow `scale`."""
         violation = self.demand - self.signs * ((self.signs * weights) @ self.gram[:-1, :-1])
         is_active = weights > 0
         error = torch.where(is_active, violation.abs(), violation).masked_fill(weights < 0, torch.inf)
@@ -44,8 +48,8 @@ class Batch:
         return torch.stack(columns).cpu().numpy()
 
 
-Stage = Callable[[Batch, Tensor], Tensor]
-"""From problems and the weights so far to better weights."""
+Stage = Callable[[TorchProblems, Tensor], Tensor]
+"""One method of solving: it takes problems and their weights so far, and returns better weights."""
 
 
 def solve_in_batches(problems: ConeProblems, stages: Sequence[Stage]) -> Solution:
@@ -56,7 +60,7 @@ def solve_in_batches(problems: ConeProblems, stages: Sequence[Stage]) -> Solutio
     for rows in chunks(len(problems), points.n, budget=2**21):
         demand, evidence[0, rows] = problems[rows].scaled_demand()
         signs, demands = (torch.as_tensor(one, device=points.device) for one in (problems[rows].signs, demand))
-        batch, found = Batch(gram, points.rank_bound, signs, demands), torch.zeros_like(demands)
+        batch, found = TorchProblems(gram, points.rank_bound, signs, demands), torch.zeros_like(demands)
         unsolved = np.arange(len(demand))
         for stage in stages:
             indices = torch.as_tensor(unsolved, device=points.device)
@@ -70,6 +74,7 @@ def solve_in_batches(problems: ConeProblems, stages: Sequence[Stage]) -> Solutio
 
 
 def _unit_gram(points: SharedPoints) -> Tensor:
+    """The Gram matrix of the points scaled to unit norm, with a further row and column of zeros."""
     rows, norms = (torch.as_tensor(one, device=points.device) for one in (points.rows, points.norms))
     gram = torch.nn.functional.pad(rows.T @ rows if points.is_narrow else rows, (0, 1, 0, 1))
     gram[:-1, :-1].add_(points.offset).div_(norms).div_(norms[:, None])

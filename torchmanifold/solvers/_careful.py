@@ -10,21 +10,25 @@ from scipy.linalg import qr, qr_delete, solve_triangular
 
 from torchmanifold.solvers._problems import KKT_TOLERANCE, ROUNDING_PER_WEIGHT, VALUE_TOLERANCE, ConeProblems, Solution
 
-_IN_SPAN = 1e-12  # the distance of a unit point from a span that holds it
+_IN_SPAN = 1e-12  # a unit point that is nearer than this to a span lies in it
 
 
 def solve_carefully(problems: ConeProblems, start: np.ndarray, largest_total: float = np.inf) -> Solution:
-    """Go on from the supports of the weights `start`. Once a problem exceeds `largest_total`, the rest are left."""
+    """Solve each problem, beginning with the support of its row of the weights `start`.
+
+    With a finite `largest_total`, a problem whose weights add up to more is given up, and the first problem that fails
+    leaves all later ones unsolved.
+    """
     norms = problems.points.norms
     unit = problems.points.dense / norms[:, None]
     demand, scale = problems.scaled_demand()
     weights, values = start * norms / scale[:, None], np.full(len(demand), np.nan)
     for row, signs in enumerate(problems.signs):
         guess = np.flatnonzero(start[row] > 0)
-        support = _Support(unit, signs, demand[row], guess)
+        support = _OrthogonalSupport(unit, signs, demand[row], guess)
         values[row] = _solve(support, largest_total)
         if np.isnan(values[row]) and len(guess):  # there may be other optimal supports, with smaller weights
-            support = _Support(unit, signs, demand[row], guess[:0])
+            support = _OrthogonalSupport(unit, signs, demand[row], guess[:0])
             values[row] = _solve(support, largest_total)
         weights[row] = 0
         weights[row, support.points] = support.weights
@@ -35,8 +39,9 @@ def solve_carefully(problems: ConeProblems, start: np.ndarray, largest_total: fl
     return Solution(weights * scale[:, None] / norms, values * scale**2, np.zeros(len(values), dtype=bool))
 
 
-class _Support:
-    """Independent points with positive weights, and the QR factors of their signed vectors."""
+class _OrthogonalSupport:
+    """One problem's support: linearly independent points, their weights, and the QR factors of their signed unit
+    vectors. It begins with as many of the points `guess` as are independent and keep a weight."""
 
     def __init__(self, unit: np.ndarray, signs: np.ndarray, demand: np.ndarray, guess: np.ndarray) -> None:
         self.unit, self.signs, self.demand = unit, signs, demand
@@ -50,10 +55,11 @@ class _Support:
             self.descend()
 
     def solve(self, right: np.ndarray, trans: str = "N") -> np.ndarray:
+        """R⁻¹ right, or R⁻ᵀ right if `trans` is "T", with R the triangular factor."""
         return solve_triangular(self.triangle, right, trans=trans, check_finite=False) if len(right) else right
 
     def projection(self) -> np.ndarray:
-        """The shortest vector that meets the support's constraints, in the basis."""
+        """The shortest t − v that meets the support's constraints with equality, in the coordinates of `basis`."""
         return self.solve(self.demand[self.points], trans="T")
 
     def descend(self) -> None:
@@ -66,6 +72,7 @@ class _Support:
             self.move_until_blocked(optimum - self.weights)
 
     def move_until_blocked(self, direction: np.ndarray) -> float:
+        """Move the weights along `direction` until one reaches zero, drop that point, and return the step's length."""
         falling = np.flatnonzero(direction < 0)
         reach = self.weights[falling] / -direction[falling]
         blocker, size = falling[reach.argmin()], len(self.points) - 1
@@ -77,7 +84,7 @@ class _Support:
         return float(reach.min())
 
     def admit(self, point: int) -> bool:
-        """False if the point's constraint contradicts those of the support."""
+        """Add a violated point. Returns False if its constraint contradicts those of the support."""
         vector, weight = self.unit[point] * self.signs[point], 0.0
         while True:
             inside = vector @ self.basis
@@ -100,8 +107,9 @@ class _Support:
         return True
 
 
-def _solve(support: _Support, largest_total: float) -> float:
-    """The squared norm; infinity if the problem is infeasible, and NaN if it is beyond float64."""
+def _solve(support: _OrthogonalSupport, largest_total: float) -> float:
+    """Admit the worst violator until there is none, and return ‖t − v‖². That is infinite if the problem is
+    infeasible, and NaN if it was given up or float64 cannot certify it."""
     for _ in range(100 + 20 * min(support.unit.shape)):
         total = support.weights.sum()
         if total > largest_total:

@@ -9,16 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchmanifold.solvers._losses import losses_on_supports
+from torchmanifold.solvers._leave_one_out import losses_on_supports
 from torchmanifold.solvers._problems import KKT_TOLERANCE, ConeProblems, Solution
 from torchmanifold.solvers._project import project_verified
 
 _MAX_STEPS = 200
-_GROWTH = 30
+_GROWTH = 30  # where the sum is flat, a step may be this many times as long as the last
 
 
 def project_with_free_intercept(problems: ConeProblems, solver: str, groups: np.ndarray | None = None) -> Solution:
-    """The points must have their constant coordinate. The targets' own makes no difference."""
+    """Solve the problems under the further constraint Σ yᵢλᵢ = 0, by a secant search that falls back on bisection.
+
+    The points must have their constant coordinate. The targets' constant coordinate is only where the search starts.
+    `groups` is as in `solve_with_kernel`.
+    """
     count = len(problems)
     solution = Solution(np.zeros_like(problems.overlaps), np.zeros(count), np.zeros(count, dtype=bool))
     rows, shift = np.arange(count), np.zeros(count)
@@ -38,7 +42,6 @@ def project_with_free_intercept(problems: ConeProblems, solver: str, groups: np.
 
         with np.errstate(invalid="ignore", divide="ignore"):
             slope = np.nan_to_num((signed_sum - last_sum) / (shift - last_shift), nan=1).clip(0, 1)
-            # Where the sum is flat, each step may reach a few times further than the last.
             slope = np.fmax(slope, np.abs(signed_sum / (shift - last_shift)) / _GROWTH)
             secant = shift - signed_sum / slope
             trial = np.where((below < secant) & (secant < above), secant, (below + above) / 2)

@@ -1,9 +1,15 @@
 """The compiled active-set solver. It takes one problem after another, and updates one Cholesky factor.
 
-In u = signs · λ, the optimum on a support S solves K[S, S] u = demand[S], with K the Gram matrix. A step screens all
-points for violated constraints, admits a few of the worst to S, and then moves towards the new optimum. Points whose
-weight reaches zero on the way leave, as in Lawson and Hanson, "Solving Least Squares Problems". Screening is in float32
-until that finds nothing more, and then in float64.
+In u = signs · λ, the optimum on a support S solves K[S, S] u = demand[S], with K the Gram matrix. `solve_problems`, at
+the end of the file, repeats three steps until no constraint is violated:
+
+- `_descend` moves to the optimum on S. Points whose weight reaches zero on the way leave S, as in Lawson and Hanson,
+  "Solving Least Squares Problems".
+- `_screen` finds every point's violation, in float32 until that shows nothing more, and then in float64.
+- `_admit` adds a few of the worst violators to S.
+
+Loops are written out, because array expressions would allocate. `a` is a place in the support, and `size` the number of
+points in it.
 """
 
 from typing import Any, NamedTuple
@@ -12,22 +18,34 @@ import numpy as np
 
 from torchmanifold._compiled import lean_kernel, subroutine
 
-CLEAR_SLACK = 1e-6  # one that float32's rounding noise does not explain
+CLEAR_SLACK = 1e-6  # float32's rounding noise does not explain a slack above this
 _LANES = 32  # points are dealt into this many lanes, and each lane nominates its worst violator
 # A target inside the cone has many optimal supports. Up to this rank that is common even for separable signs, so the
-# choice is made the classic way: from nothing, one worst violator at a time.
+# choice is Lawson and Hanson's: from an empty support, one worst violator at a time.
 _CLASSIC_RANK = 16
-_SINGLE_TOLERANCE = 1e-5
-_TOLERANCE = 1e-10
-_ROUNDING = 1e-15  # of a violation, per unit of total weight
+_SINGLE_TOLERANCE = 1e-5  # a smaller violation is ignored while screening in float32
+_TOLERANCE = 1e-10  # a smaller violation is always ignored
+_ROUNDING = 1e-15  # the rounding error of a violation, per unit of total weight
 _DEPENDENT = 1e-11  # a squared sine with the support's span, below which a point may lie in it
-_LEAST_PIVOT = 1e-22
+_LEAST_PIVOT = 1e-22  # as a share of the point's squared norm
 _PATIENCE = 3  # nominees in a row that are no longer violated, after which a step admits no more
 _STILL_VIOLATED = 0.3  # the share of its violation that a nominee must keep, after those admitted before it
 
 
+class KernelPoints(NamedTuple):
+    """The attributes of `SharedPoints` that the kernel reads, in a form that numba accepts."""
+
+    rows: np.ndarray
+    single_rows: np.ndarray
+    coordinates: np.ndarray
+    offset: float
+    norms: np.ndarray
+    inverse_norms: np.ndarray
+    rank_bound: int
+
+
 class _Support(NamedTuple):
-    """The first `size` entries of each array are in use."""
+    """The current support S and its factorisation. The first `size` entries of each array are in use."""
 
     points: np.ndarray
     factor: np.ndarray
@@ -40,8 +58,52 @@ class _Support(NamedTuple):
     scratch: np.ndarray
 
 
+class _Constraints(NamedTuple):
+    """The constraints of the problem in hand, one for each point, in one floating-point precision."""
+
+    demand: np.ndarray
+    """What K u must equal at a point of the support: overlap + sign · margin, over the problem's scale."""
+    signs: np.ndarray
+    """Each point's sign over its norm."""
+    violation: np.ndarray
+    """signs · (demand − K u), which is positive where a constraint is violated."""
+    amounts: np.ndarray
+    """The coefficients of the rows that `_screen` adds up."""
+
+
+class Workspace(NamedTuple):
+    """All the memory that one thread's solver writes to, since the kernel allocates none."""
+
+    support: _Support
+    exact: _Constraints
+    single: _Constraints
+    """`exact` is in float64, and `single` in float32."""
+    violation_bits: np.ndarray
+    """`single.violation`, viewed as integers."""
+    nominees: np.ndarray
+    row_mask: int
+    """Point i lies in row i // `_LANES`. This masks the low bits in which a nominee holds its row."""
+    column_orders: np.ndarray
+    """The indices of the coordinates, forwards and backwards."""
+    duals: np.ndarray
+    """Room for R⁻¹."""
+
+
+def workspace(n: int, width: int, rank_bound: int) -> Workspace:
+    """Allocate a workspace for n points that have `width` coordinates, which is 0 if they are wide."""
+    side = (rank_bound + 8) // 16 * 16 + 24  # rows that are no power of two apart do not compete for the cache
+    length = (max(n, side) // _LANES + 1) * _LANES
+    doubles, singles, squares = np.zeros((8, length)), np.zeros((4, length), np.float32), np.empty((2, side, side))
+    support = _Support(np.zeros(side, np.int64), squares[0], *doubles[:4])
+    exact, single = _Constraints(*doubles[4:]), _Constraints(*singles)
+    nominees, row_mask = np.zeros(_LANES, np.int32), 2 ** (n // _LANES).bit_length() - 1
+    orders = np.array([np.arange(width), np.arange(width)[::-1]], np.int64)
+    return Workspace(support, exact, single, single.violation.view(np.int32), nominees, row_mask, orders, squares[1])
+
+
 @subroutine
 def _dot(left: np.ndarray, right: np.ndarray, count: int) -> float:
+    """The inner product of the first `count` entries."""
     total = 0.0
     for i in range(count):
         total += left[i] * right[i]
@@ -133,7 +195,7 @@ def _products(gram: np.ndarray, coordinates: np.ndarray, offset: float, support:
 
 @subroutine
 def _remove(support: _Support, size: int, place: int) -> None:
-    """Take a column out of the factor, and restore its triangle with Givens rotations."""
+    """Remove the point at `place` from the support, and make the factor triangular again with Givens rotations."""
     factor, reduced = support.factor, support.reduced
     for a in range(place + 1):
         row = factor[a, place:size]
@@ -155,7 +217,8 @@ def _remove(support: _Support, size: int, place: int) -> None:
 
 @subroutine
 def _advance(support: _Support, size: int, signs: np.ndarray) -> int:
-    """Move the weights towards the optimum in `scratch`. Returns the place of one that reaches zero first, or −1."""
+    """Move the weights towards the optimum in `scratch`, stopping where the first of them reaches zero. Returns the
+    place of that weight, or −1 if the optimum was reached."""
     weights, optimum = support.weights, support.scratch
     step, blocker = 1.0, -1
     for a in range(size):
@@ -170,7 +233,8 @@ def _advance(support: _Support, size: int, signs: np.ndarray) -> int:
 
 @subroutine
 def _append(support: _Support, size: int, new: int, pivot: float, unmet: float) -> None:
-    """The factor's new column is in `scratch`."""
+    """Add point `new` to the support with a weight of 0. `scratch` holds its column of the factor, `pivot` is its
+    squared distance from the support's span, and `unmet` is its demand − K u at the optimum without it."""
     root = np.sqrt(pivot)
     for a in range(size):
         support.factor[a, size] = support.scratch[a]
@@ -180,7 +244,12 @@ def _append(support: _Support, size: int, new: int, pivot: float, unmet: float) 
 
 @subroutine
 def _nominate(violation_bits: np.ndarray, nominees: np.ndarray, row_mask: int) -> None:
-    """Each lane's worst violation, with its row in the low bits. Positive floats are ordered as their bits are."""
+    """Find the worst violation in each lane, which the CPU does for many lanes at once. Point i is in lane i %
+    `_LANES`.
+
+    Positive floats are ordered as their bits are. So a nominee is one integer: the violation's bits, with the lowest
+    ones replaced by the point's row.
+    """
     for lane in range(_LANES):
         nominees[lane] = 0
     for row in range(len(violation_bits) // _LANES):
@@ -192,7 +261,7 @@ def _nominate(violation_bits: np.ndarray, nominees: np.ndarray, row_mask: int) -
 
 @subroutine
 def _take_worst(nominees: np.ndarray, row_mask: int) -> Any:
-    """The index of the worst nominee that is left, or −1."""
+    """Remove the worst of the remaining nominees and return its point, or −1 if none is left."""
     worst, place = np.int32(0), 0
     for lane in range(_LANES):
         worst = nominees[lane] if nominees[lane] > worst else worst
@@ -203,211 +272,118 @@ def _take_worst(nominees: np.ndarray, row_mask: int) -> Any:
 
 
 @subroutine
-def _loss(support: _Support, size: int, a: int, groups: np.ndarray, duals: np.ndarray) -> float:
-    """What the squared norm loses when point a leaves the support, after the later points of its group.
+def _pose(points: KernelPoints, signs: np.ndarray, overlaps: np.ndarray, margin: float, room: Workspace) -> float:
+    """Write one problem's signs and demand into the workspace, and return the problem's scale.
 
-    `duals[a]`, row a of R⁻¹, is the direction that only this point adds to the span. Alone, it loses u² / (K⁻¹)ₐₐ.
+    The scale is the largest overlap or violation of a unit point. The demand is divided by it, and each sign by its
+    point's norm, so that all tolerances are relative.
     """
-    dual, reduced = duals[a, a:size], support.reduced[a:size]
-    for other in range(a + 1, size if len(groups) else 0):
-        if groups[support.points[other]] == groups[support.points[a]]:
-            earlier = duals[other, a:size]
-            shared = _dot(dual, earlier, len(dual)) / _dot(earlier, earlier, len(dual))
-            for i in range(len(dual)):
-                dual[i] -= shared * earlier[i]
-    along = _dot(dual, reduced, len(dual))
-    return along * along / _dot(dual, dual, len(dual))
-
-
-def workspace(n: int, width: int, rank_bound: int) -> tuple[np.ndarray, ...]:
-    """The last arguments of `solve_problems`."""
-    room = (rank_bound + 8) // 16 * 16 + 24  # rows that are no power of two apart do not compete for the cache
-    length = (max(n, room) // _LANES + 1) * _LANES
-    indices = np.zeros((3, room), np.int64)
-    indices[1, :width], indices[2, :width] = np.arange(width), np.arange(width)[::-1]
-    singles = np.zeros((5, length), np.float32)
-    return indices, np.empty((2, room, room)), np.zeros((9, length)), singles, singles.view(np.int32)
-
-
-@lean_kernel
-def solve_problems(
-    rows: np.ndarray,
-    single_rows: np.ndarray,
-    coordinates: np.ndarray,
-    offset: float,
-    norms: np.ndarray,
-    rank_bound: int,
-    sign_table: np.ndarray,
-    sign_rows: np.ndarray,
-    overlaps: np.ndarray,
-    margin: float,
-    groups: np.ndarray,
-    largest_total: float,
-    n_nominees: int,
-    chosen_problems: np.ndarray,
-    weights: np.ndarray,
-    losses: np.ndarray,
-    evidence: np.ndarray,
-    indices: np.ndarray,
-    squares: np.ndarray,
-    doubles: np.ndarray,
-    singles: np.ndarray,
-    bits: np.ndarray,
-) -> None:
-    """Fill the chosen rows of `weights`, of `evidence` and, unless it is empty, of `losses`.
-
-    The first ten arguments are those of `SharedPoints` and `ConeProblems`. `evidence` has the
-    columns of `Evidence`, and comes
-    from the points, not from the factor. A problem is given up when its weights add up to more than `largest_total`.
-    """
-    n, width = coordinates.shape
-    factor, duals, inverse_diagonal, scratch = squares[0], squares[1], doubles[0], doubles[1]
-    support = _Support(indices[0], factor, inverse_diagonal, doubles[2], doubles[3], scratch)
-    demand, signs, violation, amounts, inverse_norms = doubles[4], doubles[5], doubles[6], doubles[7], doubles[8]
-    single_demand, single_signs, single_amounts, screened = singles[0], singles[1], singles[2], singles[3]
-    screened_bits, nominees = bits[3], bits[4, :_LANES]
-    row_mask, is_classic = n // _LANES, rank_bound <= _CLASSIC_RANK
-    while row_mask & (row_mask + 1):
-        row_mask |= row_mask >> 1
-    for i in range(n):
-        inverse_norms[i] = 1 / norms[i]
-
-    size: Any = np.int64(0)  # for a plain 0, numba would compile the subroutines twice
-    warm_signs = -1
-    for problem in chosen_problems:
-        # Signs carry the inverse norms, and the demand its scale, so that tolerances are relative.
-        scale = _pose(sign_table[sign_rows[problem]], overlaps[problem], margin, inverse_norms, signs, demand, n)
-        for i in range(n):
-            single_demand[i], single_signs[i] = demand[i], signs[i]
-        if sign_rows[problem] != warm_signs:
-            size = 0
-        for a in range(size):
-            support.reduced[a], support.weights[a] = demand[support.points[a]], 0.0
-        _solve_transposed(factor, inverse_diagonal, support.reduced, np.int64(0), size)
-
-        is_exact, has_grown, total, steps_left = False, True, 0.0, 100 + 10 * rank_bound
-        while has_grown or not is_exact:
-            # Descend to the optimum on the support.
-            while has_grown:
-                _solve(factor, inverse_diagonal, support.reduced, scratch, size)
-                blocker = _advance(support, size, signs)
-                if blocker < 0:
-                    break
-                _remove(support, size, blocker)
-                size -= 1
-            total = shift = 0.0
-            for a in range(size):
-                total += abs(support.weights[a]) * norms[support.points[a]]
-                shift += offset * support.weights[a]
-            steps_left -= 1
-            is_given_up = steps_left == 0 or size > rank_bound or not total <= largest_total
-            is_exact |= is_given_up or not has_grown
-
-            # Screen. K u is a sum of rows of the Gram matrix, or of the transposed coordinates. Those are taken
-            # forwards and backwards in turn, so that the first ones are still in the cache.
-            chosen, count = support.points, size
-            if width and size:
-                chosen, count = indices[1 + steps_left % 2], width
-                for i in range(width):
-                    scratch[i] = 0.0
-                _subtract_rows(scratch, coordinates, support.points, support.weights, size)
-            for a in range(count):
-                amounts[a] = -scratch[chosen[a]] if width else support.weights[a]
-                single_amounts[a] = amounts[a]
-            if is_exact:
-                for i in range(n):
-                    violation[i] = demand[i] - shift
-                _subtract_rows(violation, rows, chosen, amounts, count)
-                for i in range(n):
-                    violation[i] *= signs[i]
-                    screened[i] = violation[i]
-            else:
-                for i in range(n):
-                    screened[i] = single_demand[i] - np.float32(shift)
-                _subtract_rows(screened, single_rows, chosen, single_amounts, count)
-                for i in range(n):
-                    screened[i] *= single_signs[i]
-            if is_given_up:
-                break
-            for a in range(size):
-                screened[support.points[a]] = 0
-            _nominate(screened_bits, nominees, row_mask)
-
-            # Admit the nominees that are still violated after those before them.
-            has_grown, tolerance, n_refused = False, _TOLERANCE + _ROUNDING * total, 0
-            for _ in range(n_nominees + size // 8):
-                new = _take_worst(nominees, row_mask)
-                if new < 0 or screened[new] < (tolerance if is_exact else _SINGLE_TOLERANCE):
-                    break
-                _products(rows, coordinates, offset, support, size, new)
-                _solve_transposed(factor, inverse_diagonal, scratch, np.int64(0), size)
-                unmet, squared_norm = demand[new] - _dot(scratch, support.reduced, size), norms[new] * norms[new]
-                pivot = squared_norm - _dot(scratch, scratch, size) if size < rank_bound else 0.0
-                is_dependent = pivot < _DEPENDENT * squared_norm
-                if unmet * signs[new] < max(tolerance, _STILL_VIOLATED * screened[new]) or (is_dependent and has_grown):
-                    n_refused += 1
-                    if has_grown and n_refused >= _PATIENCE:
-                        break
-                    continue
-                # With a tiny pivot the optimum lies far along a ray. The point that blocks it is thereby exchanged
-                # for the new one. If none does, the problem is infeasible, and the weights grow too large.
-                _append(support, size, new, max(pivot, _LEAST_PIVOT * squared_norm), unmet)
-                size, has_grown, n_refused = size + 1, True, 0
-                if is_classic or is_dependent or size == rank_bound:
-                    break
-
-        clearance = _record(support, size, scale, demand, signs, violation[:n], weights[problem], evidence[problem])
-        # Large supports have much in common from target to target, so the next problem with these signs starts here.
-        # Not so for inseparable signs: they have many optimal supports, whose choice must stay independent.
-        is_good_start = 2 * size > rank_bound and clearance > CLEAR_SLACK and not is_classic
-        warm_signs = sign_rows[problem] if is_good_start else -1
-        for a in range(size - 1 if len(losses) else -1, -1, -1):
-            for i in range(size):
-                duals[a, i] = i == a
-            _solve_transposed(factor, inverse_diagonal, duals[a], a, size)
-            losses[problem, support.points[a]] = _loss(support, size, a, groups, duals) * scale * scale
-
-
-@subroutine
-def _pose(
-    given_signs: np.ndarray,
-    overlaps: np.ndarray,
-    margin: float,
-    inverse_norms: np.ndarray,
-    signs: np.ndarray,
-    demand: np.ndarray,
-    n: int,
-) -> float:
-    """Fill `signs` and `demand`. Returns the scale: the largest overlap or violation of a unit point."""
-    scale = 0.0
-    for i in range(n):
-        signs[i] = given_signs[i] * inverse_norms[i]
-        demand[i] = overlaps[i] + given_signs[i] * margin
-        size = max(abs(overlaps[i] * signs[i]), demand[i] * signs[i])
+    exact, single, scale = room.exact, room.single, 0.0
+    for i in range(len(signs)):
+        exact.signs[i] = signs[i] * points.inverse_norms[i]
+        exact.demand[i] = overlaps[i] + signs[i] * margin
+        size = max(abs(overlaps[i] * exact.signs[i]), exact.demand[i] * exact.signs[i])
         if size > scale:
             scale = size
     scale = scale if scale > 0 else 1.0
-    for i in range(n):
-        demand[i] /= scale
+    for i in range(len(signs)):
+        exact.demand[i] /= scale
+        single.demand[i], single.signs[i] = exact.demand[i], exact.signs[i]
     return scale
 
 
 @subroutine
-def _record(
-    support: _Support,
-    size: int,
-    scale: float,
-    demand: np.ndarray,
-    signs: np.ndarray,
-    violation: np.ndarray,
-    weights: np.ndarray,
-    evidence: np.ndarray,
-) -> float:
-    """Write out one answer, and return its clearance."""
+def _descend(support: _Support, size: int, signs: np.ndarray) -> int:
+    """Move the weights to the optimum on the support, dropping each point whose weight reaches zero on the way.
+    Returns the support's new size."""
+    while True:
+        _solve(support.factor, support.inverse_diagonal, support.reduced, support.scratch, size)
+        blocker = _advance(support, size, signs)
+        if blocker < 0:
+            return size
+        _remove(support, size, blocker)
+        size -= 1
+
+
+@subroutine
+def _violations(own: _Constraints, n: int, shift: Any, rows: np.ndarray, chosen: np.ndarray, count: int) -> None:
+    """violation ← signs · (demand − shift − amounts @ rows[chosen]), in the precision of `own` and `rows`."""
+    for i in range(n):
+        own.violation[i] = own.demand[i] - shift
+    _subtract_rows(own.violation, rows, chosen, own.amounts, count)
+    for i in range(n):
+        own.violation[i] *= own.signs[i]
+
+
+@subroutine
+def _screen(points: KernelPoints, room: Workspace, size: int, shift: float, is_exact: bool, step: int) -> None:
+    """Find how far every point violates its constraint. The float32 violations are always filled, and the float64
+    ones too if `is_exact`.
+
+    This needs K u, which is `shift`, the constant coordinate's part, plus a weighted sum of `points.rows`. For wide
+    points those are the support's rows of the Gram matrix. For narrow points they are all rows of the transposed
+    coordinates, taken forwards and backwards on alternate steps, so that the first ones are still in the CPU's cache.
+    """
+    support, exact, single, (n, width) = room.support, room.exact, room.single, points.coordinates.shape
+    chosen, count = support.points, size
+    if width and size:
+        chosen, count = room.column_orders[step % 2], width
+        for i in range(width):
+            support.scratch[i] = 0.0
+        _subtract_rows(support.scratch, points.coordinates, support.points, support.weights, size)
+    for a in range(count):
+        exact.amounts[a] = single.amounts[a] = -support.scratch[chosen[a]] if width else support.weights[a]
+    if is_exact:
+        _violations(exact, n, shift, points.rows, chosen, count)
+        for i in range(n):
+            single.violation[i] = exact.violation[i]
+    else:
+        _violations(single, n, np.float32(shift), points.single_rows, chosen, count)
+
+
+@subroutine
+def _admit(points: KernelPoints, room: Workspace, size: int, n_nominees: int, total: float, is_exact: bool) -> int:
+    """Add the worst nominees to the support, each only if it is still violated after those before it. Returns the
+    support's new size.
+
+    A point that depends on the support gets a tiny pivot, which puts the optimum far along a ray. The next descent
+    then exchanges the point that blocks the ray for the new one. If none blocks it, the problem is infeasible, and the
+    weights grow until it is given up.
+    """
+    support, exact, screened = room.support, room.exact, room.single.violation
+    for a in range(size):
+        screened[support.points[a]] = 0
+    _nominate(room.violation_bits, room.nominees, room.row_mask)
+    has_grown, tolerance, n_refused = False, _TOLERANCE + _ROUNDING * total, 0
+    for _ in range(n_nominees + size // 8):
+        new = _take_worst(room.nominees, room.row_mask)
+        if new < 0 or screened[new] < (tolerance if is_exact else _SINGLE_TOLERANCE):
+            break
+        _products(points.rows, points.coordinates, points.offset, support, size, new)
+        _solve_transposed(support.factor, support.inverse_diagonal, support.scratch, np.int64(0), size)
+        unmet, squared_norm = exact.demand[new] - _dot(support.scratch, support.reduced, size), points.norms[new] ** 2
+        pivot = squared_norm - _dot(support.scratch, support.scratch, size) if size < points.rank_bound else 0.0
+        is_dependent = pivot < _DEPENDENT * squared_norm
+        if unmet * exact.signs[new] < max(tolerance, _STILL_VIOLATED * screened[new]) or (is_dependent and has_grown):
+            n_refused += 1
+            if has_grown and n_refused >= _PATIENCE:
+                break
+            continue
+        _append(support, size, new, max(pivot, _LEAST_PIVOT * squared_norm), unmet)
+        size, has_grown, n_refused = size + 1, True, 0
+        if points.rank_bound <= _CLASSIC_RANK or is_dependent or size == points.rank_bound:
+            break
+    return size
+
+
+@subroutine
+def _record(room: Workspace, size: int, scale: float, weights: np.ndarray, evidence: np.ndarray) -> float:
+    """Write one answer's multipliers and its row of `Evidence`. Returns its `Evidence.clearance`."""
+    support, (demand, signs, violation, _) = room.support, room.exact
     value = total = gap = residual = 0.0
     for a in range(size):
         point = support.points[a]
-        weight = support.weights[a] / signs[point]  # that of the unit point
+        weight = support.weights[a] / signs[point]  # the multiplier of the unit point
         weights[point] = abs(support.weights[a]) * scale
         value += weight * (demand[point] * signs[point] + violation[point])
         total += abs(weight)
@@ -415,9 +391,87 @@ def _record(
         residual = max(residual, abs(violation[point]) if weight >= 0 else np.inf)
         violation[point] = -np.inf
     worst = -np.inf
-    for i in range(len(violation)):
+    for i in range(len(weights)):
         if violation[i] > worst:
             worst = violation[i]
     evidence[0], evidence[1], evidence[2] = scale, value, total
     evidence[3], evidence[4], evidence[5] = gap, max(residual, worst), -worst
     return -worst
+
+
+@subroutine
+def _record_losses(room: Workspace, size: int, scale: float, groups: np.ndarray, losses: np.ndarray) -> None:
+    """Write one answer's row of `Solution.losses`.
+
+    Row a of R⁻¹ is the direction that only point a adds to the support's span, and the point's loss is the squared
+    length of the projection along it: u² / (K⁻¹)ₐₐ. With groups, that direction is first made orthogonal to those of
+    the later points of its group, so that a group's losses add up to the loss without all of it.
+    """
+    support, duals = room.support, room.duals
+    for a in range(size - 1, -1, -1):
+        for i in range(size):
+            duals[a, i] = i == a
+        _solve_transposed(support.factor, support.inverse_diagonal, duals[a], a, size)
+        dual = duals[a, a:size]
+        for other in range(a + 1, size if len(groups) else 0):
+            if groups[support.points[other]] == groups[support.points[a]]:
+                later = duals[other, a:size]
+                shared = _dot(dual, later, len(dual)) / _dot(later, later, len(dual))
+                for i in range(len(dual)):
+                    dual[i] -= shared * later[i]
+        along = _dot(dual, support.reduced[a:size], len(dual))
+        losses[support.points[a]] = along * along / _dot(dual, dual, len(dual)) * scale * scale
+
+
+@lean_kernel
+def solve_problems(
+    points: KernelPoints, problems: tuple, settings: tuple, chosen: np.ndarray, answers: tuple, room: Workspace
+) -> None:
+    """Solve the `chosen` problems in turn, and fill their rows of the `answers`.
+
+    Large supports have much in common from target to target, so a problem starts from the support of the one before
+    if their signs are the same and clearly separable. Inseparable signs have many optimal supports, whose choice must
+    stay independent from target to target.
+
+    Args:
+        problems: the `sign_table`, `sign_rows`, `overlaps` and `margin` of a `ConeProblems`.
+        settings: each point's group, or `NO_GROUPS`; the sum of weights beyond which a problem is given up; and the
+            number of nominees that a step considers while the support is small.
+        answers: the zeroed `weights` and `losses` of a `Solution`, and a table with the columns of `Evidence`. If
+            `losses` has no rows, they are not computed. The evidence comes from the points, not from the factor.
+    """
+    sign_table, sign_rows, overlaps, margin = problems
+    groups, largest_total, n_nominees = settings
+    weights, losses, evidence = answers
+    support, warm_signs = room.support, -1
+    size: Any = np.int64(0)  # for a plain 0, numba would compile the subroutines twice
+    for problem in chosen:
+        scale = _pose(points, sign_table[sign_rows[problem]], overlaps[problem], margin, room)
+        if sign_rows[problem] != warm_signs:
+            size = 0
+        for a in range(size):
+            support.reduced[a], support.weights[a] = room.exact.demand[support.points[a]], 0.0
+        _solve_transposed(support.factor, support.inverse_diagonal, support.reduced, np.int64(0), size)
+
+        is_exact, has_grown, steps_left = False, True, 100 + 10 * points.rank_bound
+        while has_grown or not is_exact:
+            if has_grown:
+                size = _descend(support, size, room.exact.signs)
+            total = shift = 0.0
+            for a in range(size):
+                total += abs(support.weights[a]) * points.norms[support.points[a]]
+                shift += points.offset * support.weights[a]
+            steps_left -= 1
+            is_given_up = steps_left == 0 or size > points.rank_bound or not total <= largest_total
+            is_exact |= is_given_up or not has_grown
+            _screen(points, room, size, shift, is_exact, steps_left)
+            if is_given_up:
+                break
+            new_size = _admit(points, room, size, n_nominees, total, is_exact)
+            size, has_grown = new_size, new_size > size
+
+        clearance = _record(room, size, scale, weights[problem], evidence[problem])
+        is_good_start = 2 * size > points.rank_bound > _CLASSIC_RANK and clearance > CLEAR_SLACK
+        warm_signs = sign_rows[problem] if is_good_start else -1
+        if len(losses):
+            _record_losses(room, size, scale, groups, losses[problem])

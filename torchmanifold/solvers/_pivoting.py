@@ -2,34 +2,34 @@
 
 Only a few percent of the points are ever in a support, so supports are grown from nothing. A step
 solves each problem on its support, drops the points whose weight turned negative and adds the worst
-violators. Steps need not descend, which is what makes them few; the rare problem that churns is given
-up, gets no certificate and goes to the compiled solver.
+violators. Steps need not descend, which is what makes them few; the rare problem that does not settle is
+given up, gets no certificate and goes to the compiled solver.
 """
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 from torchmanifold._tensors import chunks, submatrices
-from torchmanifold.solvers._batched import Batch
+from torchmanifold.solvers._batched import TorchProblems
 from torchmanifold.solvers._problems import KKT_TOLERANCE
 
 _RIDGE = 1e-13  # keeps duplicate points in one support solvable
 _SINGLE_TOLERANCE = 2e-6
 _SINGLE_LARGEST = 256  # on larger supports, float32 rounding would pass for violations
-_LEAST_BLOCK = 6
-_MAX_STALLS = 12
+_LEAST_BLOCK = 6  # a block is the number of violators that a step may add
+_MAX_STALLS = 12  # steps that drop as many points as the step before added
 _MAX_STEPS = 120
-_RANK_SHARE = 0.85  # larger supports than this share of a deficient rank churn
+_RANK_SHARE = 0.85  # if the rank is below n, supports above this share of it rarely settle
 
 
-def search(problems: Batch, weights: Tensor) -> Tensor:
-    """Find small supports. Violators are screened in float32, which is several times faster."""
+def search(problems: TorchProblems, weights: Tensor) -> Tensor:
+    """The first stage: grow small supports. Violators are screened in float32, which is several times faster."""
     return _pivot(problems, weights, problems.gram.float(), _SINGLE_TOLERANCE, _SINGLE_LARGEST)
 
 
-def polish(problems: Batch, weights: Tensor) -> Tensor:
-    """Go on in float64, with supports that are nearly right or that grow large."""
+def polish(problems: TorchProblems, weights: Tensor) -> Tensor:
+    """The second stage: go on in float64, for supports that are nearly right or that grow large."""
     return _pivot(problems, weights, problems.gram, KKT_TOLERANCE / 2, problems.n)
 
 
@@ -40,11 +40,6 @@ def _supports_of(weights: Tensor) -> Tensor:
     supports = rows.new_full((len(weights), int(sizes.max())), weights.shape[1])
     supports[rows, torch.arange(len(rows), device=rows.device) - (sizes.cumsum(dim=0) - sizes)[rows]] = columns
     return supports
-
-
-def _pad(values: Tensor) -> Tensor:
-    """Append the zero column that the padding index reads."""
-    return torch.nn.functional.pad(values, (0, 1))
 
 
 def _solve_on_supports(gram: Tensor, supports: Tensor, right_sides: Tensor) -> Tensor:
@@ -60,10 +55,15 @@ def _solve_on_supports(gram: Tensor, supports: Tensor, right_sides: Tensor) -> T
     return solutions.nan_to_num_(0, 0, 0)
 
 
-def _pivot(problems: Batch, start: Tensor, screen: Tensor, tolerance: float, largest: float) -> Tensor:
+def _pivot(problems: TorchProblems, start: Tensor, screen: Tensor, tolerance: float, largest: float) -> Tensor:
+    """Improve the weights `start` until no violation exceeds `tolerance`.
+
+    `screen` is the Gram matrix in the precision in which violations are computed. A problem is left as it is once its
+    support exceeds `largest` points, or it has stalled too often.
+    """
     n, rank_bound = problems.n, problems.rank_bound
     largest = largest if rank_bound == n else min(largest, _RANK_SHARE * rank_bound)
-    signs, demand = _pad(problems.signs).to(screen.dtype), _pad(problems.demand)
+    signs, demand = pad(problems.signs, (0, 1)).to(screen.dtype), pad(problems.demand, (0, 1))  # for the index n
     right_sides, screened_demand = demand * signs, demand.to(screen.dtype)
 
     result = torch.zeros_like(demand)
@@ -108,6 +108,6 @@ def _pivot(problems: Batch, start: Tensor, screen: Tensor, tolerance: float, lar
 
 
 def _next_block(block: int, support_size: int, dropped_share: float) -> int:
-    """Add more at once while nearly all additions stay, as they do when supports are large."""
+    """How many violators the next step may add: more while nearly all additions stay, and fewer if many are dropped."""
     growth = 1.5 if dropped_share < 0.2 else 0.75 if dropped_share > 0.4 else 1.0
     return max(_LEAST_BLOCK, min(int(block * growth), support_size // 3))

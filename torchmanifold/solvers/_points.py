@@ -15,12 +15,12 @@ _POINTS_PER_COORDINATE = 12  # and so they are with this many points for each
 
 
 class SharedPoints:
-    """Narrow points are held as coordinates, and wide ones as their Gram matrix.
+    """The points of one layer, ready for the solvers: narrow ones as their coordinates, wide ones as their Gram matrix.
 
     Args:
         vectors: `(n, N)` in float64, with norms that float32 can square.
         constant: whether each point has a further coordinate of 1.
-        gram: gives `vectors @ vectors.T`, if someone else keeps it.
+        gram: returns `vectors @ vectors.T`, if the caller has it cached. It is called only for wide points.
     """
 
     def __init__(self, vectors: Tensor, constant: bool = False, gram: Callable[[], Tensor] | None = None) -> None:
@@ -34,10 +34,11 @@ class SharedPoints:
             self._live[0] |= not self._live.any()  # the solvers need a column
         n_live = int(self._live.sum())
         self.rank_bound = min(self.n, n_live)
+        """The rank of the points is at most this."""
         self.is_narrow = n_live <= max(_NARROW, self.n / _POINTS_PER_COORDINATE) and n_live < self.n
 
         self.coordinates = self.dense if self.is_narrow else np.empty((self.n, 0))
-        """`(n, d)`, with d = 0 for wide points."""
+        """`(n, d)` for narrow points, and `(n, 0)` for wide ones."""
         self.offset = 0.0 if self.is_narrow else float(constant)
         """What the constant coordinate adds to each entry of `rows`."""
         if self.is_narrow:
@@ -47,8 +48,10 @@ class SharedPoints:
             rows = (gram() if gram else gram_matrix(vectors)).cpu().numpy()
             squared_norms = rows.diagonal() + self.offset
         self.rows = np.ascontiguousarray(rows)
-        """The transposed coordinates, or the Gram matrix."""
+        """The transposed coordinates of narrow points. For wide ones, the Gram matrix without `offset`."""
         self.norms = np.sqrt(np.where(squared_norms > 0, squared_norms, 1))
+        """The points' lengths, with 1 in the place of 0."""
+        self.inverse_norms = 1 / self.norms
 
     @cached_property
     def _array(self) -> np.ndarray:

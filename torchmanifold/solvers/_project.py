@@ -1,4 +1,8 @@
-"""`project_onto_cones`: run solvers in turn until every problem has a certified answer."""
+"""The ways into the solvers, which run them in turn until every problem has a certified answer.
+
+`project_onto_cones` is public, and solves exactly the problem that it is given. `project_verified` serves the
+capacities, and may first remove the rounding noise from a layer's features.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,15 +15,15 @@ from torchmanifold._tensors import ROUNDING, Array, as_matrix, one_blas_thread, 
 from torchmanifold.solvers._active_set import solve_with_kernel
 from torchmanifold.solvers._batched import solve_in_batches
 from torchmanifold.solvers._careful import solve_carefully
-from torchmanifold.solvers._losses import losses_on_supports
+from torchmanifold.solvers._leave_one_out import losses_on_supports
 from torchmanifold.solvers._pivoting import polish, search
 from torchmanifold.solvers._points import SharedPoints
 from torchmanifold.solvers._problems import ConeProblems, Solution
 from torchmanifold.solvers._qpth import load_qpth, solve_with_qpth
 
 _NOISE_TOTAL = 1e7  # larger weights may be leaning on float32's rounding noise
-_HARMLESS_SHIFT = 1e-3
-_LAST_SLACK = 1e-5
+_HARMLESS_SHIFT = 1e-3  # slack that moves the values by less than this share is used without a warning
+_LAST_SLACK = 1e-5  # the slack of the last attempt, which comes with a warning
 _ABSENT = 1e-14  # a direction that is weaker than this share of the strongest is not there at all
 
 
@@ -73,9 +77,8 @@ def project_onto_cones(
     # One scale for all points keeps them within float32's range, and leaves their cones as they are.
     size = float(matrix.abs().amax()) or 1.0
     shared = SharedPoints(matrix / size)
-    solution = project(
-        ConeProblems(shared, signs, np.arange(len(signs)), shared.overlaps(targets), margin / size), solver
-    )
+    problems = ConeProblems(shared, signs, np.arange(len(signs)), shared.overlaps(targets), margin / size)
+    solution = project(problems, solver)
     converged = np.isfinite(solution.squared_norm)
     weights = np.where(converged[:, None], solution.weights / size, solution.squared_norm[:, None])
     if not converged.all():
@@ -89,6 +92,7 @@ def project_onto_cones(
 
 
 def check_solver(solver: str) -> None:
+    """Reject an unknown solver, and "qpth" if that extra is not installed."""
     check_choice("solver", solver, ("auto", "numba", "torch", "qpth"))
     if solver == "qpth":
         load_qpth()
@@ -96,12 +100,13 @@ def check_solver(solver: str) -> None:
 
 @one_blas_thread()
 def project(
-    problems: ConeProblems, solver: str, groups: np.ndarray | None = None, shun_noise: bool = False
+    problems: ConeProblems, solver: str, groups: np.ndarray | None = None, avoid_noise: bool = False
 ) -> Solution:
-    """What the chosen solver leaves goes to the compiled one, and then to the careful one.
+    """Run the chosen solver. Problems that it leaves unsolved go to the compiled solver, and then to the careful one.
 
-    With `groups`, the solution has its `losses`. With `shun_noise`, problems stay unsolved if they need huge weights
-    and the points have directions that hold only rounding noise.
+    With `groups`, as in `solve_with_kernel`, the solution has its `losses` if no problem stays unsolved. With
+    `avoid_noise`, problems stay unsolved if they need huge weights and the points have directions that hold only
+    rounding noise.
     """
     points = problems.points
     if solver == "auto":
@@ -115,10 +120,10 @@ def project(
             solution.update(rows, solve_with_kernel(problems[rows]))
 
     hard = solution.unsolved()
-    if len(hard) and shun_noise:
+    if len(hard) and avoid_noise:
         solution.update(hard, solve_carefully(problems[hard], solution.weights[hard], _NOISE_TOTAL))
     rows = solution.unsolved()
-    if len(rows) and not (shun_noise and _has_noise_directions(points)):
+    if len(rows) and not (avoid_noise and _has_noise_directions(points)):
         solution.update(rows, solve_carefully(problems[rows], solution.weights[rows]))
 
     if groups is None or len(solution.unsolved()):
@@ -130,6 +135,7 @@ def project(
 
 
 def _has_noise_directions(points: SharedPoints) -> bool:
+    """Whether the points vary along a direction so faintly that float32's rounding could be the cause."""
     unit = points.dense / points.norms[:, None]
     variances = np.linalg.eigvalsh(unit.T @ unit if points.rank_bound < points.n else unit @ unit.T)
     if variances[0] > ROUNDING**2 * variances[-1]:  # the usual case; only the slower SVD tells noise from nothing
@@ -142,13 +148,14 @@ def _has_noise_directions(points: SharedPoints) -> bool:
 def project_verified(
     problems: ConeProblems, solver: str, groups: np.ndarray | None = None
 ) -> tuple[ConeProblems, Solution]:
-    """`project` for features: the problems that were solved, and answers that are all certified.
+    """Solve problems on a layer's features so that every answer is certified, or raise a RuntimeError.
 
     A float32 layer of low rank has rounding noise in all its other directions. An exact solver would separate the
-    classes along that noise, with huge weights. So where answers need such weights, the faintest directions are
-    dropped and all the problems are solved again.
+    classes along that noise, with huge weights. So where answers need such weights, the faintest directions are dropped
+    and all the problems are solved again. That changes the points, so the problems that were really solved are returned
+    with the solution.
     """
-    solution = project(problems, solver, groups, shun_noise=True)
+    solution = project(problems, solver, groups, avoid_noise=True)
     if np.isfinite(solution.squared_norm).all():
         return problems, solution
     for floor in (ROUNDING, 10 * ROUNDING, 100 * ROUNDING):
@@ -180,10 +187,11 @@ def project_verified(
 def _project_with_slack(
     problems: ConeProblems, solver: str, groups: np.ndarray | None, slack: float
 ) -> tuple[Solution, float]:
-    """Let constraints be violated a little. Also gives the share by which that moves the values, to first order.
+    """Solve with constraints that may be violated by `slack` times the points' median norm. Also returns the share by
+    which that lowers the values, to first order.
 
-    Rounding lifts a flat class off its subspace, in directions that are strong for other classes and so cannot be
-    dropped.
+    Slack helps where rounding lifts a flat class off its subspace, in directions that are strong for other classes and
+    so cannot be dropped.
     """
     slack *= float(np.median(problems.points.norms))
     solution = project(replace(problems, margin=problems.margin - slack), solver, groups)
@@ -192,6 +200,7 @@ def _project_with_slack(
 
 
 def _without_faint_directions(problems: ConeProblems, floor: float) -> ConeProblems:
+    """The problems with points and targets projected off the directions weaker than `floor` times the strongest."""
     points = problems.points
     norms = points.norms[:, None]
     basis, strengths = (one.numpy() for one in principal_directions(torch.from_numpy(points.dense / norms), floor))

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from torchmanifold._tensors import chunks
-from torchmanifold.solvers._batched import Batch
+from torchmanifold.solvers._batched import TorchProblems
 
 _RIDGE = 1e-9  # qpth needs a positive definite Hessian
 
 
 def load_qpth() -> Any:
+    """Import qpth's layer, or raise an ImportError that says how to install it."""
     try:
         from qpth.qp import QPFunction
     except ImportError as error:
@@ -22,7 +23,8 @@ def load_qpth() -> Any:
     return QPFunction
 
 
-def solve_with_qpth(problems: Batch, weights: Tensor) -> Tensor:
+def solve_with_qpth(problems: TorchProblems, weights: Tensor) -> Tensor:
+    """A `Stage` that solves each problem from scratch. It uses only the shape of the `weights` that it is given."""
     n, gram = problems.n, problems.gram[:-1, :-1]
     layer = load_qpth()(verbose=-1, maxIter=50, notImprovedLim=10, check_Q_spd=False)
     identity, nothing = torch.eye(n, dtype=gram.dtype, device=gram.device), gram.new_empty(0)

@@ -11,62 +11,63 @@ from torchmanifold.solvers._careful import solve_carefully
 from torchmanifold.solvers._points import SharedPoints
 from torchmanifold.solvers._problems import ROUNDING_PER_WEIGHT, ConeProblems
 
-_LEAST_MARGIN = 1e-7  # of unit points; inner products in float64 resolve no less
-_WIDE_MARGIN = 1e-4  # one that owes nothing to faint directions
-_CHEAP_RANK = 160
-_LEAST_REST = 0.7
+_LEAST_MARGIN = 1e-7  # a smaller margin between unit points counts as none: float64 inner products cannot resolve it
+_WIDE_MARGIN = 1e-4  # rounding noise cannot explain a margin this wide
+_CHEAP_RANK = 160  # up to this rank, whitening the points costs little
+_LEAST_REST = 0.7  # the share of each side that must remain without the witnesses, for a second test to be worthwhile
 
 
 @dataclass(frozen=True)
 class Separability:
+    """Which of k rows of signs are linearly separable, and which points could be to blame where they are not."""
+
     separable: np.ndarray
-    """`(k,)`."""
+    """`(k,)` booleans."""
     may_be_decisive: np.ndarray
     """`(k, n)`. Where this is False, the signs are inseparable, and stay so without that point's group."""
     rank: int
-    """Of the points, or an upper bound on it if all signs are separable."""
+    """The rank of the points, or an upper bound on it if all the rows are separable."""
 
 
 @one_blas_thread()
 def are_separable(vectors: np.ndarray, signs: np.ndarray) -> np.ndarray:
     """For each row of signs, whether it is separable. The columns of `vectors` should be orthonormal."""
-    return _test(_unit_points(vectors), signs)[0]
+    return _decide(_unit_points(vectors), signs)[0]
 
 
 @one_blas_thread()
 def separability(points: SharedPoints, signs: np.ndarray, groups: np.ndarray | None) -> Separability:
-    """For any points, leaving out the directions that hold only float32's rounding noise."""
+    """Test each row of signs, ignoring the directions that hold only float32's rounding noise. Unlike
+    `are_separable`, this takes points in any coordinates, and looks for those that make a row inseparable."""
     separable, may_be_decisive = np.zeros(len(signs), dtype=bool), np.ones(signs.shape, dtype=bool)
     if points.rank_bound > _CHEAP_RANK:  # this may spare a large eigendecomposition
-        problems = _hard_margin_problems(points, signs)
-        weights = solve_with_kernel(problems, largest_total=_WIDE_MARGIN**-2).weights
-        separable = _margin_bounds(problems, weights)[0] > _WIDE_MARGIN
+        _, least, _ = _bound_margins(points, signs, _WIDE_MARGIN)
+        separable = least > _WIDE_MARGIN
     if separable.all():
         return Separability(separable, may_be_decisive, points.rank_bound)
 
     whitened = _unit_points(_whitened(points))
-    separable[~separable], witnesses = _test(whitened, signs[~separable])
+    separable[~separable], witnesses = _decide(whitened, signs[~separable])
     if not separable.all():
         may_be_decisive[~separable] = _decisive_candidates(whitened, signs[~separable], witnesses, groups)
     return Separability(separable, may_be_decisive, whitened.rank_bound)
 
 
 def _unit_points(vectors: np.ndarray) -> SharedPoints:
-    """A point that is at the origin but for rounding is put there, and so is on neither side."""
+    """The vectors scaled to unit norm. One that is zero but for rounding becomes zero, and so lies on neither side."""
     norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
     norms[norms <= _LEAST_MARGIN * norms.max()] = np.inf
     return SharedPoints(torch.from_numpy(vectors / norms[:, None]))
 
 
-def _test(points: SharedPoints, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each row is separable; and for each one that is not, a mask of points that are inseparable alone."""
-    problems = _hard_margin_problems(points, signs)
-    weights = solve_with_kernel(problems, largest_total=_LEAST_MARGIN**-2).weights
-    least, most = _margin_bounds(problems, weights)
+def _decide(points: SharedPoints, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each row of signs is separable; and for each row that is not, a mask of its witnesses, which are
+    points that are inseparable among themselves."""
+    weights, least, most = _bound_margins(points, signs, _LEAST_MARGIN)
     separable, witnesses = least > 0, weights > 0
     undecided = np.flatnonzero(~separable & ~(most <= _LEAST_MARGIN))
     if len(undecided):
-        squared_norm = solve_carefully(problems[undecided], weights[undecided]).squared_norm
+        squared_norm = solve_carefully(_hard_margin_problems(points, signs[undecided]), weights[undecided]).squared_norm
         separable[undecided], witnesses[undecided] = squared_norm < _LEAST_MARGIN**-2, True
     return separable, witnesses[~separable]
 
@@ -74,33 +75,40 @@ def _test(points: SharedPoints, signs: np.ndarray) -> tuple[np.ndarray, np.ndarr
 def _decisive_candidates(
     points: SharedPoints, signs: np.ndarray, witnesses: np.ndarray, groups: np.ndarray | None
 ) -> np.ndarray:
-    """A decisive example is among the witnesses. There is none if the other examples are inseparable too."""
+    """For inseparable rows of signs, a mask of the points whose group's removal might make the row separable.
+
+    Such a group must hold a witness. And there is no such group if the row stays inseparable without all of those
+    groups.
+    """
     candidates = witnesses if groups is None else np.array([np.isin(groups, groups[row]) for row in witnesses])
     others = signs * ~candidates  # a sign of 0 leaves a point out
     # Where the witnesses are much of one side, the others are nearly always separable, so the test is spared.
     left_of_sides = [(others == side).sum(axis=1) >= _LEAST_REST * (signs == side).sum(axis=1) for side in (1, -1)]
     rows = np.flatnonzero(left_of_sides[0] & left_of_sides[1])
     if len(rows):
-        problems = _hard_margin_problems(points, others[rows])
-        weights = solve_with_kernel(problems, largest_total=_LEAST_MARGIN**-2).weights
-        candidates[rows[_margin_bounds(problems, weights)[1] <= _LEAST_MARGIN]] = False
+        _, _, most = _bound_margins(points, others[rows], _LEAST_MARGIN)
+        candidates[rows[most <= _LEAST_MARGIN]] = False
     return candidates
 
 
 def _hard_margin_problems(points: SharedPoints, signs: np.ndarray) -> ConeProblems:
-    """minimise ‖w‖² subject to signs · (points @ w) ≥ 1."""
+    """The problems of a hard-margin SVM: minimise ‖w‖² subject to signs · (points @ w) ≥ 1."""
     return ConeProblems(points, signs, np.arange(len(signs)), np.zeros(signs.shape), margin=1.0)
 
 
-def _margin_bounds(problems: ConeProblems, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Any weights bound the best margin of the unit points: from below by that of their hyperplane, and from above by
-    the norm of their mean of the signed points."""
-    points, signs = problems.points, problems.signs
+def _bound_margins(points: SharedPoints, signs: np.ndarray, smallest: float) -> tuple[np.ndarray, ...]:
+    """Look for each row's widest margin, giving up once it must be below `smallest`. Returns the weights found, and a
+    lower and an upper bound on the best margin of the unit points.
+
+    Any weights give such bounds: the margin of their own hyperplane, and the norm of their weighted mean of the signed
+    points.
+    """
+    weights = solve_with_kernel(_hard_margin_problems(points, signs), largest_total=smallest**-2).weights
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = weights / (weights @ points.norms)[:, None]
         heights = signs * points.times_gram(signs * shares)
         length = np.sqrt(np.abs((shares * heights).sum(axis=1)))
-        return ((heights / points.norms).min(axis=1) - 4 * ROUNDING_PER_WEIGHT) / length, length
+        return weights, ((heights / points.norms).min(axis=1) - 4 * ROUNDING_PER_WEIGHT) / length, length
 
 
 def _whitened(points: SharedPoints) -> np.ndarray:

@@ -1,4 +1,5 @@
-"""How much a projection owes to each of its points, for answers that come without the kernel's factor."""
+"""How far each squared projection falls without each point of its support. The compiled solver finds this from its
+own factor, and this file finds it for the answers of the other solvers."""
 
 from contextlib import suppress
 
@@ -12,10 +13,11 @@ _RIDGE_TOLERANCE = 1e-6  # the ridge adds itself × λ² to a loss
 
 
 def losses_on_supports(problems: ConeProblems, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """`Solution.losses`, as the kernel finds them.
+    """The `(B, n)` values of `Solution.losses` for the optimal `weights`.
 
-    With K = RᵀR, row i of R⁻¹ is the direction that only point i adds to the support's span. The loss is the square of
-    the projection's length along it. The directions of one group are made orthogonal first, last point first.
+    With K = RᵀR on the support, row i of R⁻¹ is the direction that only point i adds to the support's span. The point's
+    loss is the squared length of the projection along it. The directions of one group are first made orthogonal,
+    starting from its last point, so that their losses add up to that of the group.
     """
     losses = np.zeros_like(weights)
     for row, signs in enumerate(problems.signs):
@@ -36,7 +38,11 @@ def losses_on_supports(problems: ConeProblems, weights: np.ndarray, groups: np.n
 
 
 def _factor(problems: ConeProblems, support: np.ndarray, signed: np.ndarray) -> np.ndarray:
-    """R. Huge multipliers come from distances that inner products cannot resolve, so those need the points."""
+    """An upper triangular R with RᵀR = K[support, support], but for a tiny ridge.
+
+    Huge multipliers come from distances that inner products cannot resolve. R then comes from a QR factorisation of the
+    points themselves, and otherwise from Cholesky's, which is faster.
+    """
     gram = problems.points.gram_of(support)
     if _RIDGE * gram.diagonal() @ np.square(signed) < _RIDGE_TOLERANCE:
         with suppress(np.linalg.LinAlgError):
