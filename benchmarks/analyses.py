@@ -15,7 +15,7 @@ import torchmanifold as tm
 from torchmanifold import functional as F
 from torchmanifold import synthetic
 from torchmanifold._tensors import standardize
-from torchmanifold.functional._manifolds import relative_to_center
+from torchmanifold.functional._capacity._centers import relative_to_center
 
 
 def row(name, ours, peer=None, theirs=None):

@@ -13,7 +13,7 @@ from peers import PEERS
 
 from torchmanifold import functional as F
 from torchmanifold._tensors import Random, span_coordinates
-from torchmanifold.functional._manifolds import preprocess
+from torchmanifold.functional import preprocess
 from torchmanifold.solvers import project_onto_cones
 
 SHAPES = [(10, 50, 1568), (50, 30, 2000), (10, 50, 128), (10, 50, 10)]

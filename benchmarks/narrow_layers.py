@@ -12,7 +12,7 @@ from common import fashion, images_by_class, print_row
 from scipy import sparse
 
 from torchmanifold import functional as F
-from torchmanifold.functional._manifolds import preprocess
+from torchmanifold.functional import preprocess
 from torchmanifold.solvers import project_onto_cones
 
 

@@ -12,12 +12,11 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from unittest.mock import patch
 
-import numpy as np
 import torch
 from common import name_of, parser_for, print_row, real_features, seconds
 
 from torchmanifold import functional as F
-from torchmanifold.functional._capacity.glue import _glue, _jackknife
+from torchmanifold.functional._capacity.glue import _glue
 from torchmanifold.solvers import _active_set, _separability
 
 SHAPES = [(10, 50, 10), (10, 50, 128), (10, 50, 1568), (50, 30, 2000), (50, 50, 128)]
@@ -55,12 +54,12 @@ def no_error_bar():
         *inputs, (weights, losses, evidence), room = arguments
         solve(*inputs, (weights, losses[:0], evidence), room)
 
-    nothing = _jackknife.Uncertainty(0.0, 0.0, np.empty(0), np.empty(0))
+    nothing = {f"capacity_{name}": 0.0 for name in ("stderr", "uncertainty", "influence", "influence_noise")}
     replacements = [
         (_active_set, "solve_problems", solve_without_losses),
         (_separability, "_decisive_candidates", lambda *_: True),
         (_glue, "influence_on_capacity", lambda *_: None),
-        (_glue, "uncertainty_of", lambda *_: nothing),
+        (_glue, "uncertainty_values", lambda *_: nothing),
     ]
     with ExitStack() as stack:
         for replacement in replacements:

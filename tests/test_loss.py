@@ -63,3 +63,31 @@ def test_autocast():
     assert inside == tm.CapacityLoss()(hidden.float(), labels)
     assert layer.weight.grad.isfinite().all()
     assert layer.weight.grad.any()
+
+
+def test_each_step_has_fresh_draws():
+    features, labels = blobs(30)
+    loss = tm.CapacityLoss(n_draws=3)
+    values = torch.stack([loss(features, labels, step=step) for step in range(150)])
+    assert values[7] == loss(features, labels, step=7)
+    assert len(values.unique()) == 150
+    # Fresh draws average out, so the mean over the steps is as good as one step with many draws.
+    expected = 1 / float(F.glue(features, labels, n_draws=3000).capacity)
+    assert float(values.mean()) == pytest.approx(expected, abs=4 * float(values.std()) / 150**0.5)
+
+
+@pytest.mark.parametrize("options", [{"dichotomies": "pairwise"}, {"bias": "free"}, {"center": False, "bias": False}])
+def test_its_options_mean_what_they_do_in_glue(options):
+    features, labels = blobs(40, n_classes=4, width=60)
+    expected = F.glue(features, labels, n_draws=2000, **options)
+    n_classes = 2 if "dichotomies" in options else 4
+    loss = tm.CapacityLoss(n_draws=2000, **options)(features, labels)
+    assert float(loss) == pytest.approx(float(expected.neurons_needed) / n_classes, rel=0.07)
+
+
+@pytest.mark.parametrize("dichotomies", ["one_vs_rest", [[1, -1, 1, -1], [1, 1, -1, -1]]])
+def test_one_hot_rows_are_class_numbers(dichotomies):
+    features, labels = blobs(30)
+    labels[labels == 2] = 3  # the batch lacks a class, whose column is all zero
+    loss = tm.CapacityLoss(n_draws=6, dichotomies=dichotomies)
+    assert loss(features, torch.eye(4)[labels]) == loss(features, labels)

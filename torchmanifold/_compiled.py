@@ -1,6 +1,8 @@
-"""Compiled CPU kernels, and the threads that run them.
+"""Decorators that compile the CPU's inner loops with numba. `in_threads` spreads the compiled calls over threads.
 
-numba renews a kernel's cache when the kernel's own file changes, so whatever a kernel calls belongs in that file.
+A *kernel* is a compiled function that Python calls, and a *subroutine* is one that only kernels call. A kernel is
+compiled at its first call and cached on disk. numba renews that cache only when the kernel's own file changes, so every
+subroutine that a kernel calls must be in the kernel's file.
 """
 
 import logging
@@ -14,16 +16,16 @@ from numba.core.caching import FunctionCache
 
 from torchmanifold._tensors import in_threads
 
-__all__ = ["in_threads", "kernel", "lean_kernel", "subroutine"]
+__all__ = ["in_threads", "inlined", "kernel", "lean_kernel", "subroutine"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy", "no_cfunc_wrapper": True}
-_has_cache: dict[object, bool] = {}  # for each of our kernels
+_has_cache: dict[object, bool] = {}  # whether each of the package's kernels found a writable cache folder
 
 
 class _OptionalCache(FunctionCache):
-    """A damaged file or a full disk costs a compilation, and does not end a run."""
+    """numba's disk cache, changed so that a damaged file or a full disk costs a compilation and does not end a run."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -38,8 +40,9 @@ class _OptionalCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-class _Announcer(event.Listener):
-    """Explains the pause, once. numba sends no event for a kernel that it finds in the cache."""
+class _CompileNotice(event.Listener):
+    """Tells the user, once in a process, that the pause is numba compiling one of our kernels. numba sends no event
+    for a kernel that it finds in the cache."""
 
     def __init__(self) -> None:
         self.has_spoken = False
@@ -61,7 +64,7 @@ class _Announcer(event.Listener):
         pass
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CompileNotice())
 
 
 def kernel(function: Function, allocates: bool = True) -> Function:
@@ -76,10 +79,15 @@ def kernel(function: Function, allocates: bool = True) -> Function:
 
 
 def lean_kernel(function: Function) -> Function:
-    """A kernel that makes no arrays. It counts no references, so it compiles and slices faster."""
+    """A kernel that allocates no arrays. It then needs no reference counts, so it compiles and slices faster."""
     return kernel(function, allocates=False)
 
 
-def subroutine(function: Function) -> Function:
-    """A part of a kernel, which Python cannot call. It makes no arrays either."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)  # type: ignore[call-overload]
+def subroutine(function: Function, inline: bool = False) -> Function:
+    """Compile a part of a kernel. Python cannot call it, and it may not allocate arrays."""
+    return numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)(function)  # type: ignore[call-overload]
+
+
+def inlined(function: Function) -> Function:
+    """A subroutine that is compiled into its caller, because passing its many arrays would take noticeable time."""
+    return subroutine(function, inline=True)

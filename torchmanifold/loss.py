@@ -1,4 +1,4 @@
-"""GLUE capacity as a loss."""
+"""`CapacityLoss`, which turns GLUE capacity into a differentiable training objective."""
 
 import zlib
 
@@ -9,21 +9,8 @@ from torch import Tensor, nn
 from torchmanifold._errors import check_count, warn
 from torchmanifold._labels import as_batch_labels
 from torchmanifold._tensors import Array, Random, check_same_length, to_double
-from torchmanifold.functional import (
-    Manifolds,
-    check_dichotomies,
-    check_preprocessing,
-    draw_dichotomies,
-    is_pairwise,
-    preprocess,
-)
-from torchmanifold.solvers import (
-    ConeProblems,
-    SharedPoints,
-    check_solver,
-    project_verified,
-    project_with_free_intercept,
-)
+from torchmanifold.functional import Manifolds, check_task, draw_dichotomies, preprocess, solve_task, split_task
+from torchmanifold.solvers import ConeProblems, SharedPoints, check_solver
 
 
 class CapacityLoss(nn.Module):
@@ -57,10 +44,8 @@ class CapacityLoss(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        check_count("n_draws", n_draws)
+        check_task(n_draws, dichotomies, center, bias)
         check_count("seed", seed, least=0)
-        check_dichotomies(dichotomies)
-        check_preprocessing(center, bias)
         check_solver(solver)
         self.n_draws, self.dichotomies, self.center, self.bias = n_draws, dichotomies, center, bias
         self.solver, self.seed = solver, seed
@@ -84,16 +69,15 @@ class CapacityLoss(nn.Module):
         if not loss.isfinite():
             warn("CapacityLoss got NaN or infinite features, so the loss is NaN.")
         elif len(classes) > 1:
-            if is_pairwise(self.dichotomies):
-                loads = [self._load(two, "one_vs_rest", random) for _, two in manifolds.pairs()]
+            dichotomies = self._dichotomies_for(classes)
+            if len(dichotomies):
+                loads = [self._load(part, dichotomies, random) for part in split_task(manifolds, dichotomies)]
                 loss = loss + torch.stack(loads).mean()
-            else:
-                dichotomies = self._dichotomies_for(classes)
-                if len(dichotomies):
-                    loss = loss + self._load(manifolds, dichotomies, random)
         return loss.to(torch.promote_types(features.dtype, torch.float32)).to(features.device)
 
     def _dichotomies_for(self, classes: np.ndarray) -> str | np.ndarray:
+        """The dichotomies for a batch that holds these classes. A table keeps their columns, and those of its rows
+        that still have both signs."""
         if isinstance(self.dichotomies, str):
             return self.dichotomies
         table = np.asarray(self.dichotomies.cpu() if isinstance(self.dichotomies, Tensor) else self.dichotomies)
@@ -106,6 +90,7 @@ class CapacityLoss(nn.Module):
         return present[np.abs(present.sum(axis=1)) < len(classes)]
 
     def _load(self, manifolds: Manifolds, dichotomies: str | Array, random: Random) -> Tensor:
+        """1 / capacity of one set of classes, with a gradient for their points."""
         if (manifolds.points == manifolds.points[0]).all():
             warn("CapacityLoss got constant features, as from a dead layer, so the loss is 0.")
             return manifolds.points.new_zeros(())
@@ -116,9 +101,6 @@ class CapacityLoss(nn.Module):
         points = SharedPoints(x.detach())
         overlaps = points.overlaps(targets.cpu().numpy())
         problems = ConeProblems(points, signs.cpu().numpy(), np.arange(len(signs)), overlaps)
-        if self.bias == "free":
-            solution = project_with_free_intercept(problems, self.solver)
-        else:
-            _, solution = project_verified(problems, self.solver)
+        _, solution = solve_task(problems, self.bias, self.solver)
         projections = (torch.from_numpy(solution.weights).to(x.device) * signs) @ x
         return ((2 * targets - projections) * projections).sum(dim=1).mean() / n_classes

@@ -1,4 +1,25 @@
-"""Pure functions: arrays in, a frozen result out. All compute in float64 on the input's device.
+"""The mathematics, as pure functions: arrays in, a frozen result out. All compute in float64 on the input's device.
+
+`features` are `(n, N)`: n points, each the response of N units to one input. The points of one class are its
+*manifold*, and P is the number of classes. A *readout* is a linear classifier on the features. A *dichotomy* gives
+every class a sign, +1 or −1, and is *separable* if some readout puts every point on the side of its class's sign.
+
+There are three families of methods, each explained in its folder's `__init__`:
+
+    _capacity/     How many classes per feature can a readout separate, and what geometry decides that?
+                   glue, simulated_capacity, mean_field_capacity, sparse_capacity, ball_capacity
+    _dimension/    How many degrees of freedom do the points have?
+                   fci, local_fci, signal_fci, neighbors, spectrum, cross_validated_pca
+    _readouts/     How well does a trained readout do on points that it has not seen?
+                   linear_probe, hebbian_error, simulated_hebbian_error, optimal_code, shattering, twist_axes,
+                   selectivity, pure_surrogate, abstraction
+
+The files beside them are shared:
+
+    _manifolds.py  `Manifolds`: checked features with their classes
+    _factors.py    binary factors, whose combinations are the conditions of an experiment
+    _held_out.py   splits into training and held-out points that keep each example's points together
+    _copies.py     which equal rows are copies of one example
 
 Names that are imported here but not in `__all__` serve the package's other folders, and are not public.
 """
@@ -7,7 +28,9 @@ from torchmanifold.functional._capacity._ball import ball_capacity
 from torchmanifold.functional._capacity._mean_field import MeanFieldResult, mean_field_capacity
 from torchmanifold.functional._capacity._simulated import SimulatedResult, simulated_capacity
 from torchmanifold.functional._capacity._sparse import SparseResult, sparse_capacity
-from torchmanifold.functional._capacity.glue._glue import GlueResult, glue
+from torchmanifold.functional._capacity._task import check_task, draw_dichotomies, preprocess, solve_task, split_task
+from torchmanifold.functional._capacity.glue._glue import glue
+from torchmanifold.functional._capacity.glue._result import GlueResult
 from torchmanifold.functional._dimension._neighbors import NeighborsResult, neighbors
 from torchmanifold.functional._dimension._spectrum import (
     CrossValidatedPcaResult,
@@ -18,14 +41,7 @@ from torchmanifold.functional._dimension._spectrum import (
 from torchmanifold.functional._dimension.fci._fci import FciResult, LocalFciResult, fci, local_fci
 from torchmanifold.functional._dimension.fci._signal import SignalFciResult, signal_fci
 from torchmanifold.functional._equal_rows import first_equal_rows, is_equal_by_chance
-from torchmanifold.functional._manifolds import (
-    Manifolds,
-    check_dichotomies,
-    check_preprocessing,
-    draw_dichotomies,
-    is_pairwise,
-    preprocess,
-)
+from torchmanifold.functional._manifolds import Manifolds
 from torchmanifold.functional._readouts._abstraction import AbstractionResult, abstraction
 from torchmanifold.functional._readouts._linear_probe import (
     LinearProbeResult,

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmanifold._compiled import lean_kernel, subroutine
+from torchmanifold._compiled import inlined, lean_kernel, subroutine
 
 CLEAR_SLACK = 1e-6  # float32's rounding noise does not explain a slack above this
 _LANES = 32  # points are dealt into this many lanes, and each lane nominates its worst violator
@@ -271,7 +271,7 @@ def _take_worst(nominees: np.ndarray, row_mask: int) -> Any:
     return (worst & row_mask) * _LANES + place if worst > row_mask else -1
 
 
-@subroutine
+@inlined
 def _pose(points: KernelPoints, signs: np.ndarray, overlaps: np.ndarray, margin: float, room: Workspace) -> float:
     """Write one problem's signs and demand into the workspace, and return the problem's scale.
 
@@ -288,11 +288,12 @@ def _pose(points: KernelPoints, signs: np.ndarray, overlaps: np.ndarray, margin:
     scale = scale if scale > 0 else 1.0
     for i in range(len(signs)):
         exact.demand[i] /= scale
+    for i in range(len(signs)):
         single.demand[i], single.signs[i] = exact.demand[i], exact.signs[i]
     return scale
 
 
-@subroutine
+@inlined
 def _descend(support: _Support, size: int, signs: np.ndarray) -> int:
     """Move the weights to the optimum on the support, dropping each point whose weight reaches zero on the way.
     Returns the support's new size."""
@@ -305,7 +306,7 @@ def _descend(support: _Support, size: int, signs: np.ndarray) -> int:
         size -= 1
 
 
-@subroutine
+@inlined
 def _violations(own: _Constraints, n: int, shift: Any, rows: np.ndarray, chosen: np.ndarray, count: int) -> None:
     """violation ← signs · (demand − shift − amounts @ rows[chosen]), in the precision of `own` and `rows`."""
     for i in range(n):
@@ -315,7 +316,7 @@ def _violations(own: _Constraints, n: int, shift: Any, rows: np.ndarray, chosen:
         own.violation[i] *= own.signs[i]
 
 
-@subroutine
+@inlined
 def _screen(points: KernelPoints, room: Workspace, size: int, shift: float, is_exact: bool, step: int) -> None:
     """Find how far every point violates its constraint. The float32 violations are always filled, and the float64
     ones too if `is_exact`.
@@ -341,7 +342,7 @@ def _screen(points: KernelPoints, room: Workspace, size: int, shift: float, is_e
         _violations(single, n, np.float32(shift), points.single_rows, chosen, count)
 
 
-@subroutine
+@inlined
 def _admit(points: KernelPoints, room: Workspace, size: int, n_nominees: int, total: float, is_exact: bool) -> int:
     """Add the worst nominees to the support, each only if it is still violated after those before it. Returns the
     support's new size.
@@ -376,7 +377,7 @@ def _admit(points: KernelPoints, room: Workspace, size: int, n_nominees: int, to
     return size
 
 
-@subroutine
+@inlined
 def _record(room: Workspace, size: int, scale: float, weights: np.ndarray, evidence: np.ndarray) -> float:
     """Write one answer's multipliers and its row of `Evidence`. Returns its `Evidence.clearance`."""
     support, (demand, signs, violation, _) = room.support, room.exact
@@ -399,7 +400,7 @@ def _record(room: Workspace, size: int, scale: float, weights: np.ndarray, evide
     return -worst
 
 
-@subroutine
+@inlined
 def _record_losses(room: Workspace, size: int, scale: float, groups: np.ndarray, losses: np.ndarray) -> None:
     """Write one answer's row of `Solution.losses`.
 

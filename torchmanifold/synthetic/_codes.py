@@ -38,15 +38,16 @@ def power_law_code(
 def noisy_cube(
     n_repeats: int = 100, *, twist: bool = False, noise: float = 0.1, seed: int = 0
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Features, conditions and factors: a cube's corners [x, y, z], or [x, y, z, xy, yz, xz, xyz]."""
+    """Features, conditions and factors of `n_repeats` noisy trials at each of a cube's eight corners.
+
+    The factors x, y and z are ±1. The features are [x, y, z], or with `twist` [x, y, z, xy, yz, xz, xyz], plus Gaussian
+    noise of standard deviation `noise`.
+    """
     conditions, factors = _corners(n_repeats)
     x, y, z = factors.T
     clean = torch.stack([x, y, z, x * y, y * z, x * z, x * y * z], dim=1) if twist else factors
-    return (
-        (clean + noise * Random(seed, purpose="noisy_cube").normal(*clean.shape)).float(),
-        conditions,
-        factors.float(),
-    )
+    features = clean + noise * Random(seed, purpose="noisy_cube").normal(*clean.shape)
+    return features.float(), conditions, factors.float()
 
 
 def mixed_selectivity(
@@ -74,6 +75,7 @@ def mixed_selectivity(
 
 
 def _corners(n_repeats: int) -> tuple[Tensor, Tensor]:
+    """The condition, from 0 to 7, and the three ±1 factors of `n_repeats` trials at each corner of a cube."""
     check_count("n_repeats", n_repeats)
     conditions = torch.arange(8, device="cpu").repeat_interleave(n_repeats)
     corners = torch.tensor(list(itertools.product((-1, 1), repeat=3)), dtype=torch.float64, device="cpu")

@@ -16,13 +16,13 @@ COG_TASKS = {
     **dict.fromkeys(["dly_dm1", "dly_dm2", "ctx_dly_dm1", "ctx_dly_dm2", "multi_dly_dm"], "dm"),
     **dict.fromkeys(["dms", "dnms", "dmc", "dnmc"], "match"),
 }
-"""Each task's family."""
+"""Each task's family: "go", "dm" for decision making, or "match"."""
 
-RING = 32
+RING = 32  # units in a ring, whose preferred directions are evenly spaced
 ALPHA = 0.2  # the time step over the time constant
 _INPUT_NOISE = 0.01
 _LEAST_PEAK = 0.3  # above the input noise, and below the weakest stimulus
-_GRACE_STEPS = 5
+_GRACE_STEPS = 5  # the loss ignores this many steps at the start of the trial and of the response
 _RESPONSE_STEPS = 25
 
 
@@ -52,15 +52,18 @@ class CogTrials:
     def accuracy(self, outputs: Tensor) -> Tensor:
         """The share of trials that end fixating as they should, or released and within 36° of the answer."""
         last, response = outputs[:, -1].detach().cpu().double(), self.response.cpu()
-        preferred = _preferred()
+        preferred = _preferred_directions()
         direction = torch.atan2(last[:, 1:] @ preferred.sin(), last[:, 1:] @ preferred.cos())
         fixating = last[:, 0] > 0.5
-        on_target = ~fixating & (_separation(direction, response) < math.radians(36))
+        on_target = ~fixating & (_angle_between(direction, response) < math.radians(36))
         return torch.where(response.isnan(), fixating, on_target).double().mean()
 
 
 @dataclass(frozen=True)
 class _Stimulus:
+    """A direction for each trial, shown on the input rings from step `start` until `stop`, or to the end if that is
+    None."""
+
     direction: Tensor
     strength: Tensor
     """`(trials, 2)`, by modality."""
@@ -69,11 +72,16 @@ class _Stimulus:
 
 
 @dataclass(frozen=True)
-class _Design:
+class _TrialDesign:
+    """What a task shows and asks for in a batch of trials, before that is turned into inputs and targets."""
+
     stimuli: list[_Stimulus]
     response: Tensor
+    """`(trials,)` the direction to report, or NaN to keep fixating."""
     go: int
+    """The step at which the response is due."""
     releases_fixation_cue: bool
+    """Whether the fixation input goes off at `go`. If not, the last stimulus is itself the signal to respond."""
 
 
 def cog_trials(task: str, n_trials: int = 64, *, modality: int | None = None, seed: int = 0) -> CogTrials:
@@ -119,20 +127,25 @@ def cog_trials(task: str, n_trials: int = 64, *, modality: int | None = None, se
     return CogTrials(inputs.float(), targets.float(), mask.float(), design.response % math.tau)
 
 
-def _go(task: str, n: int, modality: int | None, random: Random) -> _Design:
+def _go(task: str, n: int, modality: int | None, random: Random) -> _TrialDesign:
+    """Go tasks: report the direction of one stimulus, or the opposite one in "anti" tasks. The response is due at
+    once ("rt"), when the fixation cue goes off ("fd"), or when it does so after the stimulus has gone ("dly")."""
     direction = math.tau * random.uniform(n)
-    stimulus_strength = _one_modality(n, modality, random)
+    strength = _one_modality(n, modality, random)
     response = direction + math.pi if task.endswith("anti") else direction
-    start = _steps(random, 300, 700)
+    start = _duration(random, 300, 700)
     if task.startswith("rt"):
-        start = _steps(random, 500, 1500)
-        return _Design([_Stimulus(direction, stimulus_strength, start, None)], response, start, False)
-    stop = start + _steps(random, 200, 600) if task.startswith("dly") else None
-    go = start + _steps(random, 500, 1500) if stop is None else stop + _steps(random, 200, 1600)
-    return _Design([_Stimulus(direction, stimulus_strength, start, stop)], response, go, True)
+        start = _duration(random, 500, 1500)
+        return _TrialDesign([_Stimulus(direction, strength, start, None)], response, start, False)
+    stop = start + _duration(random, 200, 600) if task.startswith("dly") else None
+    go = start + _duration(random, 500, 1500) if stop is None else stop + _duration(random, 200, 1600)
+    return _TrialDesign([_Stimulus(direction, strength, start, stop)], response, go, True)
 
 
-def _decision(task: str, n: int, random: Random) -> _Design:
+def _decision(task: str, n: int, random: Random) -> _TrialDesign:
+    """Decision tasks: report the direction of the stronger of two stimuli, which come one after the other in "dly"
+    tasks. The task's number is the modality that counts; "ctx" tasks show the other one too, and "multi" tasks count
+    both."""
     first = math.tau * random.uniform(n)
     second = first + math.pi * (0.5 + random.uniform(n))
     delayed = "dly" in task
@@ -151,18 +164,20 @@ def _decision(task: str, n: int, random: Random) -> _Design:
             strengths[..., 1 - attended] = 0
     response = torch.where(evidence[0] > evidence[1], first, second)
 
-    start = _steps(random, 200, 600)
+    start = _duration(random, 200, 600)
     if delayed:
-        again = start + 15 + _steps(random, 200, 1600)
+        again = start + 15 + _duration(random, 200, 1600)
         windows: list[tuple[int, int | None]] = [(start, start + 15), (again, again + 15)]
-        go = again + 15 + _steps(random, 100, 300)
+        go = again + 15 + _duration(random, 100, 300)
     else:
-        windows, go = [(start, None)] * 2, start + _steps(random, 400, 1600)
+        windows, go = [(start, None)] * 2, start + _duration(random, 400, 1600)
     stimuli = [_Stimulus(first, strengths[0], *windows[0]), _Stimulus(second, strengths[1], *windows[1])]
-    return _Design(stimuli, response, go, True)
+    return _TrialDesign(stimuli, response, go, True)
 
 
-def _match(task: str, n: int, modality: int | None, random: Random) -> _Design:
+def _match(task: str, n: int, modality: int | None, random: Random) -> _TrialDesign:
+    """Matching tasks: two stimuli come with a delay between them, and match if they have the same direction ("s") or
+    lie in the same half of the circle ("c"). Report the second if they match ("dm") or if they do not ("dnm")."""
     if task.endswith("c"):
         # Ten directions, none on the border between the categories.
         first, second = math.pi * (0.1 + 0.2 * (10 * random.uniform(2, n)).floor())
@@ -171,18 +186,20 @@ def _match(task: str, n: int, modality: int | None, random: Random) -> _Design:
         first, match = math.tau * random.uniform(n), random.uniform(n) < 0.5
         second = first + ~match * torch.deg2rad(10 + 340 * random.uniform(n))
     response = torch.where(match != task.startswith("dn"), second, torch.nan)
-    start = _steps(random, 200, 600)
-    stop = start + _steps(random, 200, 600)
-    go = stop + _steps(random, 200, 1600)
+    start = _duration(random, 200, 600)
+    stop = start + _duration(random, 200, 600)
+    go = stop + _duration(random, 200, 1600)
     sample = _Stimulus(first, _one_modality(n, modality, random), start, stop)
-    return _Design([sample, _Stimulus(second, _one_modality(n, modality, random), go, None)], response, go, False)
+    return _TrialDesign([sample, _Stimulus(second, _one_modality(n, modality, random), go, None)], response, go, False)
 
 
-def _steps(random: Random, shortest_ms: int, longest_ms: int) -> int:
+def _duration(random: Random, shortest_ms: int, longest_ms: int) -> int:
+    """A uniformly random duration between the two bounds, in time steps."""
     return round((shortest_ms + (longest_ms - shortest_ms) * float(random.uniform(1))) / 20)
 
 
 def _one_modality(n: int, modality: int | None, random: Random) -> Tensor:
+    """`(n, 2)` strengths that show each trial's stimulus on one ring: that of `modality`, or a random one."""
     # Drawn in either case, so that the rest of a seed's trials does not depend on `modality`.
     rings = (random.uniform(n) < 0.5).long()
     if modality is not None:
@@ -190,13 +207,15 @@ def _one_modality(n: int, modality: int | None, random: Random) -> Tensor:
     return torch.nn.functional.one_hot(rings, 2).double()
 
 
-def _preferred() -> Tensor:
+def _preferred_directions() -> Tensor:
     return torch.arange(RING, dtype=torch.float64, device="cpu") * math.tau / RING
 
 
-def _separation(first: Tensor, second: Tensor) -> Tensor:
+def _angle_between(first: Tensor, second: Tensor) -> Tensor:
+    """The absolute difference between directions, from 0 to π."""
     return ((first - second + math.pi) % math.tau - math.pi).abs()
 
 
 def _bump(direction: Tensor) -> Tensor:
-    return 0.8 * (-0.5 * (8 * _separation(direction[:, None], _preferred()) / math.pi) ** 2).exp()
+    """`(trials, 32)` activity of a ring: a Gaussian bump around each direction."""
+    return 0.8 * (-0.5 * (8 * _angle_between(direction[:, None], _preferred_directions()) / math.pi) ** 2).exp()

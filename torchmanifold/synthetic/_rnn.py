@@ -30,6 +30,8 @@ class LeakyRNN(nn.Module):
 
 
 class _LeakyLayer(nn.Module):
+    """The recurrent part of `LeakyRNN`. It is a module of its own, so that its states can be captured as a layer."""
+
     batch_first = True
 
     def __init__(self, n_units: int, noise: float, random: Random) -> None:

@@ -1,14 +1,16 @@
+import dataclasses
 import math
 
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize_scalar
-from scipy.stats import binom, norm
+from scipy.stats import binom, chisquare, norm
 
 import torchmanifold as tm
 from torchmanifold import functional as F
-from torchmanifold.functional._capacity._decorrelation import shared_directions
+from torchmanifold._tensors import Random
+from torchmanifold.functional._capacity._centers import shared_directions
 from torchmanifold.synthetic import gaussian_manifolds
 
 
@@ -177,3 +179,40 @@ def test_rounding_does_not_choose_the_rank_of_the_shared_directions():
     ]
     rounded = torch.tensor(centers) * (1 + 1e-14 * torch.randn(20, 10, 9, dtype=torch.float64))
     assert {shared_directions(one, max_rank=2)[0].shape[1] for one in rounded} == {2}
+
+
+@pytest.mark.parametrize("capacity", [F.glue, F.simulated_capacity, F.mean_field_capacity, F.sparse_capacity])
+def test_one_hot_rows_are_class_numbers(capacity):
+    features, labels = gaussian_manifolds(n_classes=3, n_points=10)
+    one_hot, numbers = (capacity(features, given, n_draws=6) for given in (torch.eye(3)[labels], labels))
+    torch.testing.assert_close(dataclasses.asdict(one_hot), dataclasses.asdict(numbers), equal_nan=True)
+
+
+def test_mean_field_dimension_of_small_balls():
+    # A small ball's anchor points along the target's part in the ball's 3 axes, among the d = 5 coordinates.
+    result = F.mean_field_capacity(*balls(0.02, 3, 600), decorrelate=False, n_draws=500)
+    targets = torch.randn(10**5, 5)
+    cosine = (targets[:, :3].norm(dim=1) / targets.norm(dim=1)).mean()
+    assert float(result.dimension) == pytest.approx(5 * float(cosine) ** 2, rel=0.06)
+
+
+def test_mean_field_standard_error_matches_the_spread_over_seeds():
+    data = gaussian_manifolds(n_classes=4, n_points=10, n_features=30)
+    results = [F.mean_field_capacity(*data, n_draws=40, decorrelate=False, seed=seed) for seed in range(80)]
+    spread = np.std([float(result.capacity) for result in results])
+    assert np.mean([float(result.capacity_stderr) for result in results]) == pytest.approx(spread, rel=0.25)
+
+
+def test_the_simulations_standard_error_follows_covers_theorem():
+    # Cover's curve for 20 points is that of 1 + Binomial(19, ½), whose variance is 19 / 4.
+    options = {"center": False, "bias": False, "n_draws": 300}
+    for dichotomies in ("random", "one_vs_rest"):
+        result = F.simulated_capacity(torch.eye(20), torch.arange(20), dichotomies=dichotomies, **options)
+        assert float(result.critical_dimension_stderr) == pytest.approx((19 / 4 / 300) ** 0.5, rel=0.15)
+
+
+def test_random_dichotomies_have_both_signs_and_are_equally_likely():
+    drawn = F.draw_dichotomies("random", 3, 3000, Random(0))[0]
+    kinds, counts = drawn.unique(dim=0, return_counts=True)
+    assert kinds.sum(dim=1).abs().tolist() == [1] * 6
+    assert chisquare(counts).pvalue > 0.001

@@ -4,12 +4,14 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import torchmanifold as tm
 from tests.support import first_digits
 from torchmanifold import functional as F
 from torchmanifold.analyses import ANALYSES
 from torchmanifold.analyses._capacity_effects import sketch_effects
+from torchmanifold.functional._capacity.glue._jackknife import Influence, uncertainty_values
 
 PAIRED = ANALYSES["glue"].measures[0].paired
 PIXELS, _ = first_digits(170)
@@ -112,3 +114,20 @@ def test_a_single_draw_has_no_uncertainty():
 def test_groups_must_match_the_rows():
     with pytest.raises(ValueError, match="one row of `features` per entry of `groups`"):
         F.glue(*sample(0), groups=[0, 1])
+
+
+@pytest.mark.parametrize("n_examples", [10, 40])
+def test_few_examples_widen_it_as_students_t_does(n_examples):
+    # Equal influences whose squares add up to 1, with no noise from the draws.
+    influences = np.resize([1, -1], (4, n_examples)) / n_examples**0.5
+    found = uncertainty_values(Influence(influences, np.zeros((4, 2))), None)["capacity_uncertainty"]
+    widening = stats.t.ppf(stats.norm.cdf(2), n_examples) / 2
+    assert found - 1 == pytest.approx(widening - 1, rel=0.2)
+
+
+def test_the_noise_of_the_draws_is_not_counted_as_the_examples():
+    random = np.random.default_rng(0)
+    planted = random.normal(size=4000)
+    folds = planted + 3 * random.normal(size=(10, 4000))
+    found = uncertainty_values(Influence(folds, np.zeros((10, 2))), None)["capacity_uncertainty"]
+    assert found == pytest.approx(np.linalg.norm(planted), rel=0.05)

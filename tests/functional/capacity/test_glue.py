@@ -329,3 +329,10 @@ def test_details_stay_small():
     assert len(found["glue/picture_points"]) == 200
     assert np.shape(found["glue/dichotomies"]) == (30, 30)
     assert "glue/dichotomies" not in details(*data, n_draws=4, dichotomies="random")
+
+
+def test_anchor_radius_of_balls_is_their_radius():
+    # The anchors of a small ball lie evenly on its surface, and their centre is the ball's.
+    centers, axes, coefficients = planted(radii=(0.1,) * 6, dimensions=(2,) * 6)
+    result = glue_of(centers, axes, coefficients, center=False, bias=False, dichotomies="random", n_draws=600)
+    np.testing.assert_allclose(result.class_anchor_radius, 0.1, rtol=0.05)

@@ -48,7 +48,7 @@ def chi_nodes(dimension: Tensor) -> Tensor:
 
 
 def ball_load(margin: Tensor, radius: Tensor, t: Tensor) -> Tensor:
-    """1 / capacity, with the inner integrals in closed form; `t` is from `chi_nodes`."""
+    """1 / `ball_capacity`, with the inner integrals in closed form. `t` is `chi_nodes` of the dimension."""
     kappa, r = margin[..., None], radius[..., None].clamp(1e-12, 1e12)
     low, high = kappa - t / r, kappa + t * r
     below_low, below_high = torch.special.ndtr(low), torch.special.ndtr(high)

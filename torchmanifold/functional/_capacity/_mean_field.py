@@ -10,20 +10,23 @@ from torch import Tensor
 
 from torchmanifold._errors import check_count, check_number
 from torchmanifold._tensors import Array, Random, as_feature_matrix
-from torchmanifold.functional._capacity._decorrelation import shared_directions
-from torchmanifold.functional._manifolds import as_manifolds, relative_to_center
+from torchmanifold.functional._capacity._centers import relative_to_center, shared_directions
+from torchmanifold.functional._manifolds import as_manifolds
 from torchmanifold.solvers import ConeProblems, SharedPoints, check_solver, project_verified
 
 
 @dataclass(frozen=True)
 class MeanFieldResult:
+    """What `mean_field_capacity` returns. Fields that begin with `class_` are `(P,)`, in the order of `classes`."""
+
     capacity: Tensor
     """The harmonic mean of `class_capacity`; radius and dimension are arithmetic means."""
     capacity_stderr: Tensor
+    """The standard error of `capacity` over the draws."""
     radius: Tensor
     dimension: Tensor
     center_correlation: Tensor
-    """The mean absolute cosine between centres that remains."""
+    """The mean absolute cosine between class centres, after the shared directions are removed."""
     rank: int
     """How many shared directions were removed."""
     classes: tuple[Any, ...]
@@ -65,9 +68,9 @@ def mean_field_capacity(
     check_number("margin", margin)
     check_count("n_draws", n_draws, least=2)
     check_solver(solver)
-    cloud = as_feature_matrix(features, "features")
-    manifolds = as_manifolds(cloud, labels)
-    classes = manifolds.split(cloud.standard)
+    matrix = as_feature_matrix(features, "features")
+    manifolds = as_manifolds(matrix, labels)
+    classes = manifolds.split(matrix.standard)
     random = Random(seed, manifolds.points.device)
     centers = torch.stack([points.mean(dim=0) for points in classes])
     shared, correlation = shared_directions(centers, max_rank=len(classes) - 2 if decorrelate else 0)
@@ -92,10 +95,14 @@ def mean_field_capacity(
 
 
 def _one_class(shape: Tensor, margin: float, n_draws: int, solver: str, random: Random) -> Tensor:
-    """1 / capacity, the variance of that estimate, radius and dimension."""
+    """One class's load, the variance of that estimate, its radius and its dimension. `shape` is from
+    `relative_to_center`.
+
+    Where a target already meets every constraint, the anchor is the point that overlaps most with it.
+    """
     n_points, d = shape.shape
     t = random.normal(n_draws, d)
-    # Small manifolds owe nearly all their sampling noise to the centre coordinate, so it is stratified.
+    # Small manifolds owe nearly all their sampling noise to the target's centre coordinate, so that is stratified.
     strata = torch.arange(n_draws, device=shape.device)
     t_center = torch.special.ndtri(((strata + random.uniform(n_draws)) / n_draws).clamp_min(1e-300))
     points = SharedPoints(shape, constant=True)

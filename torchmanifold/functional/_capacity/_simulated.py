@@ -6,23 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import check_count, warn
+from torchmanifold._errors import warn
 from torchmanifold._tensors import ROUNDING, Array, Random, check_size, one_blas_thread, principal_directions
-from torchmanifold.functional._manifolds import (
-    Manifolds,
-    as_manifolds,
-    check_dichotomies,
-    check_preprocessing,
-    draw_dichotomies,
-    is_pairwise,
-    preprocess,
-    standard_error,
-)
+from torchmanifold.functional._capacity._task import check_task, draw_dichotomies, preprocess, split_task
+from torchmanifold.functional._manifolds import Manifolds, as_manifolds
 from torchmanifold.solvers import are_separable
 
 
 @dataclass(frozen=True)
 class SimulatedResult:
+    """What `simulated_capacity` returns. p(N′) is the share of draws that are separable in N′ projected dimensions."""
+
     capacity: Tensor
     """P / `critical_dimension`. For pairwise dichotomies, P is 2 and capacities are means over the pairs."""
     critical_dimension: Tensor
@@ -32,6 +26,7 @@ class SimulatedResult:
     median_dimension: Tensor
     """Where p crosses ½. It and `median_capacity` are NaN if that lies beyond the features at hand."""
     separable_fraction: Tensor
+    """The share of draws that are separable with all the features."""
     dimensions: Tensor
     probability: Tensor
     """p(N′) for each N′ in `dimensions`."""
@@ -56,14 +51,10 @@ def simulated_capacity(
     `bias=True` projects the constant coordinate with the features, so a large threshold costs dimensions.
     `bias="free"` appends it after the projection, and does not count it.
     """
-    check_count("n_draws", n_draws)
-    check_dichotomies(dichotomies)
-    check_preprocessing(center, bias)
+    check_task(n_draws, dichotomies, center, bias)
     manifolds = as_manifolds(features, labels)
-    parts = [two for _, two in manifolds.pairs()] if is_pairwise(dichotomies) else [manifolds]
-    scheme = "one_vs_rest" if is_pairwise(dichotomies) else dichotomies
-    random = Random(seed)
-    found = [_critical_dimensions(part, n_draws, scheme, center, bias, random) for part in parts]
+    parts, random = split_task(manifolds, dichotomies), Random(seed)
+    found = [_critical_dimensions(part, n_draws, dichotomies, center, bias, random) for part in parts]
     critical = torch.stack([dimensions for dimensions, _ in found]).to(manifolds.points.device)
     separable = torch.stack([verdicts for _, verdicts in found]).to(manifolds.points.device)
     n_classes = len(parts[0].classes)
@@ -79,7 +70,7 @@ def simulated_capacity(
     return SimulatedResult(
         capacity=(n_classes / critical.mean(dim=(1, 2))).mean(),
         critical_dimension=critical.mean(),
-        critical_dimension_stderr=standard_error(critical.transpose(0, 1).flatten(1)),
+        critical_dimension_stderr=_standard_error(critical.transpose(0, 1).flatten(1)),
         median_capacity=(n_classes / median).mean(),
         median_dimension=median.mean(),
         separable_fraction=separable.double().mean(),
@@ -91,7 +82,8 @@ def simulated_capacity(
 def _critical_dimensions(
     manifolds: Manifolds, n_draws: int, dichotomies: str | Array, center: bool, bias: bool | str, random: Random
 ) -> tuple[Tensor, Tensor]:
-    """`(rounds, k)` least separating dimensions, capped at the rank, and whether there is one."""
+    """For each of the `(rounds, k)` draws, the least number of projections that separates it, and whether any does.
+    If none does, the number is the points' rank."""
     check_size(len(manifolds.points))
     table = draw_dichotomies(dichotomies, len(manifolds.classes), n_draws, random)
     is_free = bias == "free"
@@ -112,7 +104,10 @@ def _critical_dimensions(
 def _first_separating(
     points: np.ndarray, unprojected: np.ndarray, signs: np.ndarray, guess: int, random: Random
 ) -> int:
-    """How many projections a readout needs beside the `unprojected` columns; rank + 1 if none are enough."""
+    """How many random projections of `points` a readout needs, beside the `unprojected` columns, to separate `signs`.
+
+    The count is doubled from `guess` until it is enough, and then bisected. It is rank + 1 if no number is enough.
+    """
     rank, n_given = points.shape[1], unprojected.shape[1]
     if n_given and (signs == signs[0, 0]).all():
         return 0
@@ -135,7 +130,18 @@ def _first_separating(
     return works
 
 
+def _standard_error(values: Tensor) -> Tensor:
+    """The standard error of the mean of `(rounds, k)` draws. The variance is that within each dichotomy, or that
+    over all draws if there is only one round."""
+    if values.numel() == 1:
+        return values.new_full((), torch.nan)
+    variance = values.var(dim=0).mean() if len(values) > 1 else values.var()
+    return (variance / values.numel()).sqrt()
+
+
 def _crossing(probability: Tensor) -> Tensor:
+    """The dimension at which the rising curve `probability` reaches ½, by linear interpolation; NaN if it never
+    does."""
     if probability[-1] < 0.5:
         return probability.new_full((), torch.nan)
     above = int((probability < 0.5).sum())

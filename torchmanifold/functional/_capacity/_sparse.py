@@ -11,8 +11,8 @@ from torch import Tensor
 from torchmanifold._errors import check_choice, check_count, check_number
 from torchmanifold._tensors import Array, Random, as_feature_matrix, chunks, span_coordinates
 from torchmanifold.functional._capacity._ball import ball_load, chi_nodes
-from torchmanifold.functional._capacity._decorrelation import shared_directions
-from torchmanifold.functional._manifolds import as_manifolds, relative_to_center
+from torchmanifold.functional._capacity._centers import relative_to_center, shared_directions
+from torchmanifold.functional._manifolds import as_manifolds
 
 _MAX_DIFFERENCES = 1000
 _LLE_NEIGHBORS = 10
@@ -21,15 +21,17 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 @dataclass(frozen=True)
 class SparseResult:
+    """What `sparse_capacity` returns. Fields that begin with `class_` are `(P,)`, in the order of `classes`."""
+
     capacity: Tensor
     """The mean of `class_capacity` (the paper's Theorem 1)."""
     homogeneous_capacity: Tensor
     """The capacity if every class had the mean radius and dimension."""
     radius: Tensor
     dimension: Tensor
-    """Mean Gaussian radius and dimension."""
+    """`radius` and `dimension` are the means of the classes' Gaussian radii and dimensions."""
     center_correlation: Tensor
-    """The mean absolute cosine between class centres that remains."""
+    """The mean absolute cosine between class centres, after the shared directions are removed."""
     rank: int
     """How many shared directions were removed."""
     classes: tuple[Any, ...]
@@ -76,9 +78,9 @@ def sparse_capacity(
     check_count("n_nearest", n_nearest)
     check_number("power", power, above=0)
     check_count("n_draws", n_draws)
-    cloud = as_feature_matrix(features, "features")
-    manifolds = as_manifolds(cloud, labels)
-    classes = manifolds.split(cloud.standard)
+    matrix = as_feature_matrix(features, "features")
+    manifolds = as_manifolds(matrix, labels)
+    classes = manifolds.split(matrix.standard)
     n_classes, random = len(classes), Random(seed, manifolds.points.device)
     centers = torch.stack([points.mean(dim=0) for points in classes])
     if decorrelate == "clld":
@@ -109,6 +111,8 @@ def sparse_capacity(
 
 
 def _local_linear_centroid(points: Tensor, centroid: str, n_nearest: int, power: float) -> Tensor:
+    """The centre of one class as the option `centroid` defines it, or its plain mean if it has too few points or
+    coordinates to embed."""
     from sklearn.manifold import locally_linear_embedding  # slow to import
 
     # Repeated points have no local linear structure.
@@ -129,6 +133,7 @@ def _local_linear_centroid(points: Tensor, centroid: str, n_nearest: int, power:
 
 
 def _shared_by_differences(centroids: Tensor, random: Random) -> Tensor:
+    """`shared_directions` of the differences between the centroids, or of a random sample of those if they are many."""
     n_classes = len(centroids)
     pairs = torch.triu_indices(n_classes, n_classes, offset=1, device=centroids.device)
     first, second = pairs[:, random.permutation(pairs.shape[1])[:_MAX_DIFFERENCES]]
@@ -137,6 +142,7 @@ def _shared_by_differences(centroids: Tensor, random: Random) -> Tensor:
 
 
 def _gaussian_geometry(shape: Tensor, n_draws: int, random: Random) -> Tensor:
+    """One class's Gaussian radius and dimension, from its furthest point along each of `n_draws` random directions."""
     overlap, extreme = (random.normal(n_draws, shape.shape[1]) @ shape.T).max(dim=1)
     squared_norm = shape.square().sum(dim=1)[extreme]
     dimension = torch.where(squared_norm > 0, overlap**2 / squared_norm, 0).mean()
@@ -144,7 +150,7 @@ def _gaussian_geometry(shape: Tensor, n_draws: int, random: Random) -> Tensor:
 
 
 def _capacities(margin: float, radius: Tensor, dimension: Tensor, counts: Tensor) -> Tensor:
-    """Theorem 1 for each kind of ball, where there are `counts` of each kind."""
+    """The capacity αᵢ of `sparse_capacity` for each kind of ball, where `counts` classes are balls of that kind."""
     t = chi_nodes(dimension)
     reach = float((radius * (dimension.sqrt() + 6)).max()) + abs(margin) + 10
     loads = []
@@ -160,7 +166,7 @@ def _capacities(margin: float, radius: Tensor, dimension: Tensor, counts: Tensor
 
 
 def _convex_minimum(function: Callable[[Tensor], Tensor], reach: Tensor) -> Tensor:
-    """Golden-section search within ±reach, for each entry."""
+    """The least value of each entry of a convex function, for arguments within ±`reach`, by golden-section search."""
     far, near = -reach, reach
     inner = far + _GOLDEN * (near - far)
     least = function(inner)

@@ -1,4 +1,4 @@
-"""The compiled part of GLUE's geometry: what is measured draw by draw."""
+"""The compiled loop of `_anchors.py`: for each draw, the projections b and c and the cosines between anchors."""
 
 from typing import Any
 
@@ -11,13 +11,14 @@ NOISE = 1e-12  # squared lengths below this are rounding noise: standardised poi
 # The columns of `by_draw`.
 N_BY_DRAW = 4
 AXIS_PROJECTION, SHRUNK_PROJECTION, AXES, CENTER_AXES = range(N_BY_DRAW)
-# The sums in `by_pair` and `by_class`.
+# The last axis of `by_pair`, and the first of `by_class`.
 AXIS_COSINES, AXIS_COUNT, CENTER_AXIS_COSINES, CENTER_AXIS_COUNT = range(4)
 SQUARED_AXIS, CLASS_PROJECTION = range(2)
 
 
 @subroutine
 def _dot(left: np.ndarray, right: np.ndarray, count: int) -> float:
+    """The inner product of the first `count` entries. The solver's kernel has its own, because of numba's cache."""
     total = 0.0
     for i in range(count):
         total += left[i] * right[i]
@@ -26,10 +27,11 @@ def _dot(left: np.ndarray, right: np.ndarray, count: int) -> float:
 
 @subroutine
 def _squared_projection(gram: np.ndarray, size: int, is_balanced: Any, scratch: np.ndarray) -> float:
-    """vᵀ G⁺ v, with G the lower triangle of `gram`'s first `size` rows and v its next row.
+    """vᵀ G⁺ v, where `gram` holds the lower triangle of G in its first `size` rows, and v in the next. It is
+    overwritten.
 
-    v lies in the range of G, so a tiny ridge does the pseudo-inverse's work. `is_balanced` gives the limit as a
-    constant that is added to all of G grows.
+    v lies in the range of G, so a tiny ridge does the pseudo-inverse's work. `is_balanced` is for a free intercept: it
+    gives the limit as a growing constant is added to every entry of G.
     """
     largest = 1.0
     for a in range(size):
@@ -63,7 +65,11 @@ def _anchor_products(
     anchors: np.ndarray,
     products: np.ndarray,
 ) -> None:
-    """The lower triangle of the anchors' inner products. Anchor a is made of the entries `ends[a]:ends[a + 1]`."""
+    """Fill the lower triangle of `products` with the inner products of one draw's `size` anchors.
+
+    Anchor a is made of the entries `ends[a]:ends[a + 1]` of `points` and `shares`. Narrow points' anchors are built in
+    `anchors` from their `coordinates`; wide points have none, and use `gram`.
+    """
     width = coordinates.shape[1]
     for a in range(size):
         anchor = anchors[a]
@@ -83,7 +89,7 @@ def _anchor_products(
 
 
 def workspace(n_classes: int, width: int) -> tuple[np.ndarray, ...]:
-    """The last arguments of `measure_draws`."""
+    """Allocate `indices` and `matrices`, the working memory of `measure_draws`."""
     return np.empty((2, n_classes + 1), np.int64), np.empty((5, n_classes + 3, max(n_classes, width)))
 
 
@@ -110,11 +116,17 @@ def measure_draws(
     indices: np.ndarray,
     matrices: np.ndarray,
 ) -> None:
-    """Fill the row of `by_draw` for each of `draws`, and add to `by_pair` and `by_class`.
+    """Fill the row of `by_draw` for each of `draws`, and add that draw's terms to the sums `by_pair` and `by_class`.
 
-    `starts`, `points` and `shares` are those of `Supports`. Each set of draws has its centres, given by their shares
-    of the points, their inner products with the points and with each other, and their inverse norms. An axis is an
-    anchor minus its centre, and only the classes that are active in a draw have one.
+    Args:
+        gram, coordinates, offset: `rows`, `coordinates` and `offset` of the `SharedPoints`.
+        overlaps: `(B, n)` inner products of the targets with the points.
+        starts, points, shares: those of `Supports`.
+        set_of_draw: `(B,)` which of the S sets of centres each draw uses.
+        point_shares: `(S, n)` each point's share in the centre of its class.
+        center_points, center_centers: the centres' inner products with the points, `(S, P, n)`, and with each other.
+        center_scales: `(S, P)` the centres' inverse norms, or 0 where they have no length.
+        is_balanced: whether the readout has a free intercept.
     """
     active, ends = indices[0], indices[1]
     axes, with_centers, axis_center, anchors = matrices[0], matrices[1], matrices[2], matrices[3]

@@ -1,7 +1,4 @@
-"""The geometry of GLUE's anchor points, from inner products and the multipliers alone.
-
-An anchor is the λ-weighted mean of its class in one draw. Its centre is its mean over the draws where it exists.
-"""
+"""The geometry of the anchors, from inner products and the solver's multipliers alone."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,19 +15,22 @@ _ENTRIES_PER_BLOCK = 3000
 
 @dataclass(frozen=True)
 class Supports:
-    """One entry for each point with a weight in each draw, sorted by draw and then by class."""
+    """The supports of all B draws as a sparse table: an entry for each point with a weight in each draw, sorted by
+    draw and then by class."""
 
     draws: np.ndarray
     points: np.ndarray
+    """The draw and the point of each entry."""
     shares: np.ndarray
-    """Of the point in its class's anchor."""
+    """Each entry's weight over that of its whole class in that draw, which is the point's share in the anchor."""
     starts: np.ndarray
-    """`(B + 1,)` each draw's first entry."""
+    """`(B + 1,)` the index of each draw's first entry, and then the number of entries."""
     is_active: np.ndarray
     """`(B, P)` whether the class has an anchor in the draw."""
 
     @classmethod
     def of(cls, weights: np.ndarray, class_of: np.ndarray) -> "Supports":
+        """Collect the positive entries of the solver's `(B, n)` weights."""
         n_draws, n_classes = len(weights), class_of.max() + 1
         draws, points = np.divmod(np.flatnonzero(weights > 0), weights.shape[1])
         anchors = draws * n_classes + class_of[points]
@@ -44,33 +44,36 @@ class Supports:
 
 @dataclass(frozen=True)
 class AnchorGeometry:
-    """Of S sets of R draws, where each set has its own centres. Cosines leave out the constant coordinate."""
+    """The anchors' geometry in S sets of R draws each. A set is either all the draws or those of one dichotomy, and
+    has its own centres. Norms and cosines leave out the constant coordinate."""
 
     axis_projection: np.ndarray
     """`(R, S)` b, the squared projection of each draw's target on the anchors' axes."""
     shrunk_projection: np.ndarray
-    """`(R, S)` c, the same with the centres added to the normalisation."""
+    """`(R, S)` c, what is left of b when the centres' Gram matrix is added to that of the axes."""
     axis_alignment: np.ndarray
     center_axis_alignment: np.ndarray
     """`(R, S)` mean absolute cosines between the classes that are active in each draw; NaN if there is no pair."""
     center_norm: np.ndarray
-    """`(S, P)`."""
+    """`(S, P)`, NaN for a class that is never active."""
     center_cosines: np.ndarray
-    """`(S, P, P)`."""
+    """`(S, P, P)` signed cosines between the centres."""
     point_shares: np.ndarray
     """`(S, n)` each point's mean share in the anchor of its class."""
     squared_axis: np.ndarray
+    """`(P,)` the mean squared length of each class's axis, over the draws in which it is active."""
     class_dimension: np.ndarray
-    """`(P,)` means over all the draws; the first over those where the class is active."""
+    """`(P,)` the mean squared projection of the target on each class's axis, over all the draws."""
     axis_matrix: np.ndarray
     center_axis_matrix: np.ndarray
-    """`(P, P)` means over all the draws."""
+    """`(P, P)` mean absolute cosines, over the draws in which both classes are active."""
 
 
 def anchor_geometry(
     problems: ConeProblems, supports: Supports, class_of: np.ndarray, draws: np.ndarray, bias: bool | str
 ) -> AnchorGeometry:
-    """Each column of the `(R, S)` indices `draws` is a set."""
+    """Find each set's centres, and measure every draw's anchors against them. `draws` holds `(R, S)` indices of
+    problems, with one set in each column."""
     points, n_sets, n_classes = problems.points, draws.shape[1], supports.is_active.shape[1]
     n_active = supports.is_active[draws].sum(axis=0)
     set_of_draw = np.full(len(problems), n_sets)  # one more set takes the draws that are left out

@@ -1,5 +1,5 @@
-"""GLUE: Chou et al., "Geometry Linked to Untangling Efficiency Reveals Structure and Computation in
-Neural Populations"."""
+"""`glue` and its steps. The method is that of Chou et al., "Geometry Linked to Untangling Efficiency Reveals
+Structure and Computation in Neural Populations"."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchmanifold._errors import TooLargeError, check_count, warn
+from torchmanifold._errors import TooLargeError, warn
 from torchmanifold._labels import as_labels
 from torchmanifold._tensors import (
     Array,
@@ -20,29 +20,15 @@ from torchmanifold._tensors import (
     side_by_side,
     standardize,
 )
+from torchmanifold.functional._capacity._task import check_task, kind_of, solve_task
 from torchmanifold.functional._capacity.glue._anchors import Supports
 from torchmanifold.functional._capacity.glue._draws import draw_problems
 from torchmanifold.functional._capacity.glue._inseparable import Inseparability, find_inseparability
-from torchmanifold.functional._capacity.glue._jackknife import Influence, influence_on_capacity, uncertainty_of
+from torchmanifold.functional._capacity.glue._jackknife import Influence, influence_on_capacity, uncertainty_values
 from torchmanifold.functional._capacity.glue._result import GlueResult
 from torchmanifold.functional._capacity.glue._values import dichotomy_values, layer_values, mean_over_pairs
-from torchmanifold.functional._manifolds import (
-    Manifolds,
-    as_manifolds,
-    check_dichotomies,
-    check_preprocessing,
-    is_pairwise,
-)
-from torchmanifold.solvers import (
-    NO_GROUPS,
-    ConeProblems,
-    SharedPoints,
-    check_solver,
-    project_verified,
-    project_with_free_intercept,
-)
-
-__all__ = ["GlueResult", "glue"]
+from torchmanifold.functional._manifolds import Manifolds, as_manifolds
+from torchmanifold.solvers import NO_GROUPS, ConeProblems, SharedPoints, check_solver
 
 _MAX_DRAWS_TIMES_POINTS = 10**8
 
@@ -62,12 +48,14 @@ def glue(
     """Manifold capacity and the effective geometry that explains it.
 
     A draw is a dichotomy y and a standard normal target t. With a the squared projection of t on the
-    cone of the signed points, and b and c the projections on the anchors' axes without and with their
-    centres: capacity = P / E a, dimension = E b / P, radius = √(E c / E[b − c]), utility = E c / E a.
+    cone of the signed points, b its squared projection on the anchors' axes, and c what is left of b when
+    the anchors' centres are added to the axes' Gram matrix:
+
+        capacity = P / E a, dimension = E b / P, radius = √(E c / E[b − c]), utility = E c / E a.
 
     Args:
         features: `(n, N)`.
-        labels: `(n,)` integers or strings, of P ≥ 2 classes of any sizes.
+        labels: `(n,)` integers or strings, or one-hot rows, of P ≥ 2 classes of any sizes.
         n_draws: rounded up so that every dichotomy is drawn equally often.
         dichotomies: `"one_vs_rest"`, `"pairwise"` (the mean over all two-class analyses), `"random"`, or
             `(k, P)` signs with the classes in sorted order.
@@ -84,37 +72,31 @@ def glue(
     >>> bool(torch.isclose(result.capacity, result.utility * (1 + result.radius**-2) / result.dimension))
     True
     """
-    check_count("n_draws", n_draws)
-    check_dichotomies(dichotomies)
-    check_preprocessing(center, bias)
+    check_task(n_draws, dichotomies, center, bias)
     check_solver(solver)
-    cloud = as_feature_matrix(features, "features")
-    manifolds = as_manifolds(cloud, labels)
-    group_of = None if groups is None else _number_groups(groups, cloud)
+    matrix = as_feature_matrix(features, "features")
+    manifolds = as_manifolds(matrix, labels)
+    group_of = None if groups is None else _number_groups(groups, matrix)
     options = _Options(n_draws, dichotomies, center, bias, solver, seed)
     class_of = manifolds.class_of.cpu().numpy()
     with one_blas_thread(), np.errstate(invalid="ignore", divide="ignore"):
-        if is_pairwise(dichotomies):
+        if kind_of(dichotomies) == "pairwise":
             found = _analyze_pairs(manifolds, group_of, options)
         else:
-            found = _analyze(cloud, class_of, group_of, options)
-        uncertainty = uncertainty_of(found.influence, group_of)
+            found = _analyze(matrix, class_of, group_of, options)
+        values = found.values | uncertainty_values(found.influence, group_of)
     if found.inseparability.separable_fraction < 1:
         warn(found.inseparability.explain([manifolds.classes[index] for index in class_of]))
 
-    values = found.values | {
-        "capacity_stderr": uncertainty.stderr,
-        "capacity_uncertainty": uncertainty.total,
-        "capacity_influence": uncertainty.influence,
-        "capacity_influence_noise": uncertainty.noise,
-    }
-    device = cloud.points.device
+    device = matrix.points.device
     tensors = {name: torch.from_numpy(np.array(value, np.float64)).to(device) for name, value in values.items()}
     return GlueResult(classes=manifolds.classes, **tensors)
 
 
 @dataclass(frozen=True)
 class _Options:
+    """The checked options of one call of `glue`."""
+
     n_draws: int
     dichotomies: str | Array
     center: bool
@@ -122,41 +104,42 @@ class _Options:
     solver: str
     seed: int
     by_dichotomy: bool = True
+    """Whether to analyse each dichotomy alone as well. The parts of a pairwise analysis do not."""
 
 
 @dataclass(frozen=True)
-class _Found:
+class _GlueRun:
+    """What the solved draws give, before the error bar is computed and any warning is raised."""
+
     values: dict[str, Any]
-    """Fields of the result, in NumPy."""
+    """The fields of `GlueResult` by name, in NumPy, without `classes` and the error bar's."""
     influence: Influence
     inseparability: Inseparability
 
 
-def _number_groups(groups: Array, cloud: FeatureMatrix) -> np.ndarray:
+def _number_groups(groups: Array, matrix: FeatureMatrix) -> np.ndarray:
+    """The index of each point's group among the sorted groups."""
     vector = as_labels(groups, "groups")
-    check_same_length(cloud.points, vector, "groups")
+    check_same_length(matrix.points, vector, "groups")
     return np.unique(vector, return_inverse=True)[1].astype(np.int64)
 
 
-def _analyze(cloud: FeatureMatrix, class_of: np.ndarray, group_of: np.ndarray | None, options: _Options) -> _Found:
-    (n, width), n_classes = cloud.points.shape, int(class_of.max()) + 1
+def _analyze(matrix: FeatureMatrix, class_of: np.ndarray, group_of: np.ndarray | None, options: _Options) -> _GlueRun:
+    """Draw and solve the problems of one set of classes, and measure capacity and geometry from their answers."""
+    (n, width), n_classes = matrix.points.shape, int(class_of.max()) + 1
     _check_size(n, max(options.n_draws, n_classes))
     if options.center:
-        points = SharedPoints(cloud.standard, constant=bool(options.bias), gram=lambda: cloud.gram)
+        points = SharedPoints(matrix.standard, constant=bool(options.bias), gram=lambda: matrix.gram)
     else:
-        points = SharedPoints(standardize(cloud.points, center=False), constant=bool(options.bias))
+        points = SharedPoints(standardize(matrix.points, center=False), constant=bool(options.bias))
     table, overlaps = draw_problems(points, options.dichotomies, n_classes, options.n_draws, options.seed)
     problems = ConeProblems(points, table[:, class_of], np.arange(len(overlaps)) % len(table), overlaps)
-    groups = NO_GROUPS if group_of is None else group_of
-    if options.bias == "free":
-        solution = project_with_free_intercept(problems, options.solver, groups)
-    else:
-        problems, solution = project_verified(problems, options.solver, groups)
+    problems, solution = solve_task(problems, options.bias, options.solver, NO_GROUPS if group_of is None else group_of)
 
     supports = Supports.of(solution.weights, class_of)
     a = solution.squared_norm.reshape(-1, len(table))
-    kind = options.dichotomies if isinstance(options.dichotomies, str) else "table"
-    listed = slice(0 if kind == "random" else None)
+    kind = kind_of(options.dichotomies)
+    listed = slice(0 if kind == "random" else None)  # random dichotomies get no values of their own
     (inseparability, losses), values, of_dichotomies = side_by_side(
         partial(find_inseparability, problems, solution, supports, class_of, group_of),
         partial(layer_values, problems, a, supports, class_of, options.bias, width),
@@ -170,7 +153,7 @@ def _analyze(cloud: FeatureMatrix, class_of: np.ndarray, group_of: np.ndarray | 
         values |= {**of_dichotomies, "dichotomies": table[listed]}
 
     influence = influence_on_capacity(a, losses, supports, class_of, values["capacity"], kind == "random")
-    return _Found(values, influence, inseparability)
+    return _GlueRun(values, influence, inseparability)
 
 
 def _check_size(n_points: int, n_draws: int) -> None:
@@ -183,8 +166,9 @@ def _check_size(n_points: int, n_draws: int) -> None:
         )
 
 
-def _analyze_pairs(manifolds: Manifolds, group_of: np.ndarray | None, options: _Options) -> _Found:
-    """The mean over all two-class analyses. They share their targets, so their influences add up draw by draw."""
+def _analyze_pairs(manifolds: Manifolds, group_of: np.ndarray | None, options: _Options) -> _GlueRun:
+    """The mean of the analyses of all pairs of classes. They share their targets, so their influences add up draw by
+    draw."""
     class_of, n_classes = manifolds.class_of.cpu().numpy(), len(manifolds.classes)
     n_pairs, options = n_classes * (n_classes - 1) // 2, replace(options, dichotomies="one_vs_rest", by_dichotomy=False)
     pairs: list[list[int]] = []
@@ -205,4 +189,4 @@ def _analyze_pairs(manifolds: Manifolds, group_of: np.ndarray | None, options: _
         parts.append(part.values)
     values = mean_over_pairs(parts, np.array(pairs), n_classes) | {"anchor_weight": anchor_weight}
     inseparability = Inseparability(float(values["separable_fraction"]), np.concatenate(twins), is_too_narrow)
-    return _Found(values, Influence(of_points, of_draws), inseparability)
+    return _GlueRun(values, Influence(of_points, of_draws), inseparability)

@@ -1,8 +1,9 @@
-"""The standard deviation of GLUE's capacity over fresh examples and draws: a jackknife from the one solve.
+"""The standard deviation of GLUE's capacity over fresh examples and draws: a jackknife that needs no second solve.
 
-The solver gives what each draw's squared projection loses without each example. The mean of those losses over the
-draws is the example's influence on capacity, and the influences' sum of squares is the jackknife's variance. A mean
-over few draws is noisy, which adds to that sum. So the draws are dealt into folds, whose spread gives the noise.
+The solver gives each point's loss: how far a draw's squared projection falls without that point. The mean of those
+losses over the draws gives the point's influence on capacity, and the influences' sum of squares is the jackknife's
+variance. A mean over few draws is noisy, which adds to that sum. So the draws are dealt into folds, whose spread gives
+the noise, and that is subtracted.
 """
 
 from dataclasses import dataclass
@@ -12,17 +13,18 @@ import numpy as np
 from torchmanifold.functional._capacity.glue._anchors import Supports
 
 _MAX_FOLDS = 20
-_LEAST_SIGNAL = 0.25  # the share of a sum of squares that is never put down to noise
+_LEAST_SIGNAL = 0.25  # the share of the influences' sum of squares that is never subtracted as noise
 
 
 @dataclass(frozen=True)
 class Influence:
-    """First-order effects on capacity."""
+    """How much each point and each draw moves capacity, to first order."""
 
     of_points: np.ndarray
-    """`(folds, n)` estimates of each point's, centred within its class."""
+    """`(folds, n)` the rise in capacity without each point, as each fold of the draws estimates it, minus the mean
+    of the point's class."""
     of_draws: np.ndarray
-    """`(rounds, k)`."""
+    """`(rounds, k)` each draw's squared projection, times the derivative of capacity by their mean."""
 
 
 def influence_on_capacity(
@@ -33,9 +35,12 @@ def influence_on_capacity(
     capacity: float,
     are_draws_alike: bool,
 ) -> Influence:
-    """`squared_norms` is `(rounds, k)`, and `losses` follow the entries of `supports`.
+    """Turn the solver's answers into influences on capacity.
 
-    With `are_draws_alike`, every draw has a fresh dichotomy.
+    Args:
+        squared_norms: the `(rounds, k)` squared projections.
+        losses: one for each entry of `supports`.
+        are_draws_alike: True if every draw has its own random dichotomy, so that folds need not hold whole rounds.
     """
     n, slope = len(class_of), capacity / squared_norms.mean()
     # A fold holds whole rounds, so that it sees every dichotomy.
@@ -56,18 +61,9 @@ def _sum_by(values: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return np.bincount(places.ravel(), values.ravel()).reshape(len(values), n_keys)
 
 
-@dataclass(frozen=True)
-class Uncertainty:
-    stderr: float
-    """Over the draws alone."""
-    total: float
-    influence: np.ndarray
-    """Of each example, and then of each draw."""
-    noise: np.ndarray
-    """A sample of the noise in the examples' influence. `total`² is ‖`influence`‖² − ‖`noise`‖²."""
-
-
-def uncertainty_of(influence: Influence, groups: np.ndarray | None) -> Uncertainty:
+def uncertainty_values(influence: Influence, groups: np.ndarray | None) -> dict[str, np.ndarray]:
+    """The four fields of `GlueResult` that describe its error bar. With `groups`, an example's influence is the sum
+    of those of its points."""
     by_fold = influence.of_points if groups is None else _sum_by(influence.of_points, groups)
     n_folds, examples = len(by_fold), by_fold.mean(axis=0)
     spread = by_fold - examples
@@ -78,24 +74,26 @@ def uncertainty_of(influence: Influence, groups: np.ndarray | None) -> Uncertain
 
     widening = _widening(examples)
     examples, noise, draws = widening * examples, widening * noise, _centered_draws(influence.of_draws)
-    return Uncertainty(
-        stderr=float(np.sqrt(draws @ draws)),
-        total=float(np.sqrt(examples @ examples - noise @ noise + draws @ draws)),
-        influence=np.concatenate([examples, draws]),
-        noise=noise,
-    )
+    return {
+        "capacity_stderr": np.sqrt(draws @ draws),
+        "capacity_uncertainty": np.sqrt(examples @ examples - noise @ noise + draws @ draws),
+        "capacity_influence": np.concatenate([examples, draws]),
+        "capacity_influence_noise": noise,
+    }
 
 
 def _centered_draws(values: np.ndarray) -> np.ndarray:
-    """Their sum of squares is the variance of the mean: within dichotomies, or pooled if each was drawn once."""
+    """The deviations of `(rounds, k)` values, scaled so that their sum of squares is the variance of the values'
+    mean. They are from each dichotomy's mean, or from the overall mean if there is only one round."""
     alike = values if len(values) > 1 else values.T
     return (alike - alike.mean(axis=0)).ravel() / np.sqrt(values.size**2 * (1 - 1 / np.float64(len(alike))))
 
 
 def _widening(examples: np.ndarray) -> float:
-    """Student's correction to two standard deviations, to first order in 1 / ν.
+    """The factor by which Student's t widens an interval of two standard deviations, to first order in 1 / ν.
 
-    A variance that rests on few examples is itself uncertain. Their effective number ν is (Σ m²)² / Σ m⁴.
+    A variance that rests on few examples is itself uncertain. For influences m, their effective number ν is (Σ m²)² / Σ
+    m⁴.
     """
     squares = np.square(examples)
     inverse_count = np.square(squares / (squares.sum() or 1)).sum()

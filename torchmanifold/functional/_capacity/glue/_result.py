@@ -8,20 +8,27 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class GlueResult:
-    """Scalars are 0-d tensors; per-class values and matrices follow the order of `classes`."""
+    """What `glue` returns. Scalars are 0-d tensors; per-class values and matrices follow the order of `classes`."""
 
     capacity: Tensor
     """Classes per feature that a linear readout can separate: utility · (1 + radius⁻²) / dimension."""
     capacity_stderr: Tensor
-    """Its standard error over the draws. It does not cover the choice of examples: see `capacity_uncertainty`."""
+    """The standard error of `capacity` over the draws alone. `capacity_uncertainty` covers the examples too."""
     dimension: Tensor
+    """How many directions of a class matter to the readout."""
     radius: Tensor
+    """The anchors' spread relative to their centres, as it bears on capacity."""
     utility: Tensor
+    """The share of 1 / capacity that the anchors' spread explains."""
     center_alignment: Tensor
     axis_alignment: Tensor
     center_axis_alignment: Tensor
+    """The three alignments are mean absolute cosines between different classes: of centre with centre, axis with
+    axis, and centre with axis. An axis is an anchor minus its centre."""
     center_norm: Tensor
+    """The mean length of the centres, where the points have a mean square norm of 1."""
     anchor_radius: Tensor
+    """The mean over classes of the axes' root mean square length, over the centre's length."""
     separable_fraction: Tensor
     """The share of dichotomies that are linearly separable. Below 1, the other values mislead."""
     neurons_needed: Tensor
@@ -48,8 +55,8 @@ class GlueResult:
     """The effect on `capacity` of each example, in the order of the rows or of the sorted `groups`, and then of
     each draw."""
     capacity_influence_noise: Tensor
-    """A sample of the draws' noise in the examples' effects. `capacity_uncertainty`² is the squared norm of
-    `capacity_influence` minus that of this."""
+    """A sample of the noise that the draws leave in the examples' effects. `capacity_uncertainty`² is
+    ‖`capacity_influence`‖² − ‖`capacity_influence_noise`‖²."""
     anchor_weight: Tensor
     """`(n,)` each point's mean share in the anchor of its class. It is 0 for a point that no readout leans on."""
     dichotomies: Tensor

@@ -1,4 +1,5 @@
-"""From a layer's solved draws to the fields of `GlueResult`, in NumPy."""
+"""Turns a layer's solved draws into the fields of `GlueResult`, in NumPy. `a`, `b` and `c` are defined in
+`__init__`."""
 
 from typing import Any
 
@@ -15,7 +16,8 @@ _GEOMETRY = ("radius", "dimension", "center_alignment", "axis_alignment", "cente
 def layer_values(
     problems: ConeProblems, a: np.ndarray, supports: Supports, class_of: np.ndarray, bias: bool | str, width: int
 ) -> dict[str, Any]:
-    """`a` holds the `(rounds, k)` squared projections."""
+    """Capacity and geometry from all the draws together. `a` is `(rounds, k)`, and `width` is the number of
+    features."""
     anchors = anchor_geometry(problems, supports, class_of, np.arange(a.size)[:, None], bias)
     values = {name: value[0] for name, value in _measures(a.reshape(-1, 1), anchors).items()}
     center_norm, center_cosines = anchors.center_norm[0], anchors.center_cosines[0]
@@ -40,7 +42,8 @@ def layer_values(
 def dichotomy_values(
     problems: ConeProblems, a: np.ndarray, supports: Supports, class_of: np.ndarray, bias: bool | str
 ) -> dict[str, np.ndarray]:
-    """An analysis of each dichotomy's draws alone, with its own centres."""
+    """The `dichotomy_` fields: an analysis of each column of `a` alone, with centres from only that dichotomy's
+    draws."""
     (n_rounds, count), n_classes = a.shape, supports.is_active.shape[1]
     values = {name: np.full(count, np.nan) for name in _GEOMETRY}
     if n_rounds >= _LEAST_ROUNDS:
@@ -54,7 +57,7 @@ def dichotomy_values(
 
 
 def _measures(squared_norms: np.ndarray, anchors: AnchorGeometry) -> dict[str, np.ndarray]:
-    """For each set of draws, which is a column."""
+    """GLUE's formulas, with one value for each set of draws. A set is a column of `squared_norms`."""
     n_classes = anchors.center_norm.shape[1]
     a, b, c = squared_norms.mean(axis=0), anchors.axis_projection.mean(axis=0), anchors.shrunk_projection.mean(axis=0)
     extended = b > 1e-9  # classes that are single points have no axes
@@ -71,13 +74,14 @@ def _measures(squared_norms: np.ndarray, anchors: AnchorGeometry) -> dict[str, n
 
 
 def _mean_of_known(values: np.ndarray) -> np.ndarray:
-    """Along the first axis."""
+    """The mean along the first axis, leaving out NaN. Unlike `np.nanmean`, it gives NaN silently if all are NaN."""
     known = ~np.isnan(values)
     return np.where(known, values, 0).sum(axis=0) / known.sum(axis=0)
 
 
 def mean_over_pairs(parts: list[dict[str, Any]], pairs: np.ndarray, n_classes: int) -> dict[str, Any]:
-    """From the `layer_values` of each two classes."""
+    """Join the values of every pair of classes into those of all classes. Each entry is the mean over the pairs that
+    have it, and each pair becomes one of the `dichotomies`."""
     stacked = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
     # Where each entry of each pair's scalar, vector or matrix falls in the value for all classes.
     places = [np.zeros(len(pairs), dtype=int), pairs, pairs[:, :, None] * n_classes + pairs[:, None, :]]
