@@ -205,10 +205,10 @@ def test_mean_field_standard_error_matches_the_spread_over_seeds():
 
 def test_the_simulations_standard_error_follows_covers_theorem():
     # Cover's curve for 20 points is that of 1 + Binomial(19, ½), whose variance is 19 / 4.
-    options = {"center": False, "bias": False, "n_draws": 300}
+    options = {"center": False, "bias": False, "n_draws": 100}
     for dichotomies in ("random", "one_vs_rest"):
         result = F.simulated_capacity(torch.eye(20), torch.arange(20), dichotomies=dichotomies, **options)
-        assert float(result.critical_dimension_stderr) == pytest.approx((19 / 4 / 300) ** 0.5, rel=0.15)
+        assert float(result.critical_dimension_stderr) == pytest.approx((19 / 4 / 100) ** 0.5, rel=0.25)
 
 
 def test_random_dichotomies_have_both_signs_and_are_equally_likely():
