@@ -16,10 +16,11 @@ There are three families of methods, each explained in its folder's `__init__`:
 
 The files beside them are shared:
 
-    _manifolds.py  `Manifolds`: checked features with their classes
-    _factors.py    binary factors, whose combinations are the conditions of an experiment
-    _held_out.py   splits into training and held-out points that keep each example's points together
-    _copies.py     which equal rows are copies of one example
+    _manifolds.py   `Manifolds`: checked features with their classes
+    _factors.py     binary factors, whose combinations are the conditions of an experiment
+    _held_out.py    splits into training and held-out points that keep each example's points together
+    _equal_rows.py  which rows are equal up to rounding, and whether chance explains that
+    _copies.py      which examples are copies of others, and so must be held out together
 
 Names that are imported here but not in `__all__` serve the package's other folders, and are not public.
 """
