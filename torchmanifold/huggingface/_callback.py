@@ -99,7 +99,7 @@ class ManifoldTrainerCallback(TrainerCallback):
             self._log(trainer, self._measure(trainer, self._sources(trainer), strict=True), is_new_entry=True)
             return
         # Mistakes surface now, not after an epoch.
-        for split, (_, loader) in self._sources(trainer).items():
+        for split, (_prefix, loader) in self._sources(trainer).items():
             self._recorder.begin(loader, split, strict=True).run(trainer._prepare_inputs, limit=1)
 
     def on_prediction_step(

@@ -31,7 +31,6 @@ class MeasurementOptions:
         self,
         layers: Layers | None = None,
         analyses: Analyses | None = None,
-        /,
         *,
         pooling: Any = "flatten",
         select: Any = None,

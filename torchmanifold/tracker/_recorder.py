@@ -35,7 +35,6 @@ class Recorder:
         layers: Layers | None = None,
         analyses: Analyses | None = None,
         output_dir: str | os.PathLike[str] | None = None,
-        /,
         *,
         plots: str = "always",
         progress: bool = True,
