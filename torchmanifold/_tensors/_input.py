@@ -1,4 +1,4 @@
-"""Users' arrays in, checked float64 tensors out."""
+"""Turn users' arrays into checked float64 tensors. `name` is always the argument that an error message blames."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -15,7 +15,10 @@ from torchmanifold._tensors._threads import in_threads
 
 
 class FeatureMatrix:
-    """A layer's points, checked once, with what several analyses need computed once. Never change these in place."""
+    """A layer's checked points, with their standardised form and Gram matrix, which are computed on first use.
+
+    Analyses accept it in place of an array and then share these tensors, so none may be changed in place.
+    """
 
     def __init__(self, points: Tensor) -> None:
         self.points = points
@@ -39,7 +42,7 @@ MAX_POINTS = 20_000
 
 
 def as_tensor(values: Array, name: str) -> Tensor:
-    """`values` as a real tensor without gradient, on its own device."""
+    """Return `values` as a real tensor without gradient, on its own device."""
     if isinstance(values, FeatureMatrix):
         return values.points
     if not isinstance(values, Tensor):
@@ -53,12 +56,12 @@ def as_tensor(values: Array, name: str) -> Tensor:
 
 
 def to_double(values: Tensor) -> Tensor:
-    # MPS has no float64.
+    """Convert to float64. Tensors on MPS, which has no float64, move to the CPU."""
     return (values.cpu() if values.device.type == "mps" else values).double()
 
 
 def as_matrix(values: Array, name: str) -> Tensor:
-    """`values` as a finite, non-empty float64 matrix. It may share memory with `values`."""
+    """Return `values` as a finite, non-empty float64 matrix. It may share memory with `values`."""
     if isinstance(values, FeatureMatrix):
         return values.points
     matrix = as_tensor(values, name)
@@ -81,28 +84,33 @@ def as_matrix(values: Array, name: str) -> Tensor:
 
 
 def _to_double_and_check(matrix: Tensor) -> tuple[Tensor, bool]:
-    """The matrix in float64, and whether it is finite. The usual types stay off torch's threads."""
+    """Return the matrix in float64, and whether all of it is finite.
+
+    NumPy does this for float32 and float64 on the CPU, where torch's threads are slow beside busy data loaders.
+    """
     if matrix.device.type != "cpu" or matrix.dtype not in (torch.float32, torch.float64):
         matrix = to_double(matrix)
         return matrix, bool(matrix.amax().isfinite() & matrix.amin().isfinite())
     given = matrix.numpy(force=True)
     doubled = given if given.dtype == np.float64 else np.empty(given.shape)
-    verdicts = []
+    blocks_are_finite = []
 
     def convert(rows: slice) -> None:
-        verdicts.append(np.isfinite(given[rows]).all())
+        blocks_are_finite.append(np.isfinite(given[rows]).all())
         if doubled is not given:
             doubled[rows] = given[rows]
 
     in_threads(convert, len(given), max(1, BLOCK_ELEMENTS // given.shape[1]))
-    return torch.from_numpy(doubled), all(verdicts)
+    return torch.from_numpy(doubled), all(blocks_are_finite)
 
 
 def as_feature_matrix(values: Array, name: str) -> FeatureMatrix:
+    """Check `values` with `as_matrix` and wrap them. A `FeatureMatrix` is returned as it is."""
     return values if isinstance(values, FeatureMatrix) else FeatureMatrix(as_matrix(values, name))
 
 
 def check_same_length(features: Tensor, other: Tensor | np.ndarray, name: str) -> None:
+    """Raise a ValueError unless `other` has one entry for each row of `features`."""
     if len(features) != len(other):
         is_transposed = features.ndim == 2 and features.shape[1] == len(other)
         advice = " Transpose the features." if is_transposed else ""
@@ -113,6 +121,7 @@ def check_same_length(features: Tensor, other: Tensor | np.ndarray, name: str) -
 
 
 def check_size(n_points: int) -> None:
+    """Raise a `TooLargeError` if the Gram matrix of so many points would take too much memory."""
     if n_points > MAX_POINTS:
         raise TooLargeError(
             f"{n_points:,} points are too many: their Gram matrices would take "

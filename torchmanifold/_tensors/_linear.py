@@ -12,27 +12,29 @@ from torch import Tensor
 
 from torchmanifold._tensors._threads import in_threads
 
-CHUNK_ELEMENTS = 2**22
 ROUNDING = 1e-6  # directions weaker than this share of the strongest hold only float32's rounding noise
-BLOCK_ELEMENTS = 2**17  # an element-wise task that is worth a thread, and stays in its cache
-_LEAST_SHARED_PRODUCT = 2**22  # fewer multiplications are done before a second thread wakes up
+BLOCK_ELEMENTS = 2**17  # element-wise work on this many numbers is worth a thread, and fits in a core's cache
+_LEAST_SHARED_PRODUCT = 2**22  # a product with fewer multiplications ends before a second thread has woken up
 _LARGEST_TILE = 512
 
 
-def chunks(count: int, elements_each: int, budget: int = CHUNK_ELEMENTS) -> Iterator[slice]:
-    """Slices of `range(count)` that each cover at most `budget` elements, or one item."""
+def chunks(count: int, elements_each: int, budget: int = 2**22) -> Iterator[slice]:
+    """Cut `range(count)` into slices, for work that takes `elements_each` numbers of memory for each item.
+
+    A slice takes at most `budget` numbers, unless a single item takes more.
+    """
     size = max(1, budget // max(1, elements_each))
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
-def is_plain(values: Tensor) -> bool:
-    """Whether NumPy can stand in for torch."""
+def _suits_numpy(values: Tensor) -> bool:
+    """Return True for float64 on the CPU without a gradient, where NumPy can do torch's work."""
     return values.device.type == "cpu" and values.dtype == torch.float64 and not values.requires_grad
 
 
 def standardize(points: Tensor, center: bool = True) -> Tensor:
-    """Subtract the mean and divide by the root mean square norm."""
-    if is_plain(points):
+    """Subtract the mean of the rows, if `center`, and divide them by their root mean square length."""
+    if _suits_numpy(points):
         return torch.from_numpy(_standardize_in_blocks(points.numpy(), center))
     if center:
         # Subtracting a point first makes constant columns exactly zero, whatever their offset.
@@ -44,6 +46,7 @@ def standardize(points: Tensor, center: bool = True) -> Tensor:
 
 
 def _standardize_in_blocks(points: np.ndarray, center: bool) -> np.ndarray:
+    """Standardise in two passes over blocks of rows: one subtracts the first point and sums, the other rescales."""
     n, width = points.shape
     block = max(1, BLOCK_ELEMENTS // width)
     moved = np.empty((n, width))
@@ -75,7 +78,10 @@ def _check_spread(has_spread: bool) -> None:
 
 
 def _tile_size(count: int, multiplications: int) -> int:
-    """It depends on the shape alone, so that rounding does not depend on the number of threads."""
+    """Choose how many of a matrix product's `count` rows or columns make one task for a thread.
+
+    The choice depends on the shape alone, so that rounding does not depend on the number of threads.
+    """
     if multiplications < _LEAST_SHARED_PRODUCT:
         return max(1, count)
     n_tiles = max(2, -(-count // _LARGEST_TILE))
@@ -83,7 +89,7 @@ def _tile_size(count: int, multiplications: int) -> int:
 
 
 def inner_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`left @ right.T`."""
+    """Compute `left @ right.T` on several threads."""
     products = np.empty((len(left), len(right)))
 
     def multiply(columns: slice) -> None:
@@ -94,8 +100,8 @@ def inner_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def gram_matrix(rows: Tensor) -> Tensor:
-    """`rows @ rows.T`; on the CPU, from the tiles of one triangle."""
-    if not is_plain(rows):
+    """Compute `rows @ rows.T`. On the CPU, threads compute the tiles of one triangle and mirror them."""
+    if not _suits_numpy(rows):
         return rows @ rows.T
     array, n = rows.numpy(), len(rows)
     gram = np.empty((n, n))
@@ -115,13 +121,13 @@ def gram_matrix(rows: Tensor) -> Tensor:
 
 
 def submatrices(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
-    """`matrix[rows[b]][:, columns[b]]` for every b; a flat gather is twice as fast as indexing."""
+    """Stack `matrix[rows[b]][:, columns[b]]` for every b. A flat gather is twice as fast as indexing."""
     flat = (rows * matrix.shape[1])[:, :, None] + columns[:, None, :]
     return matrix.view(1, -1).expand(len(flat), -1).gather(1, flat.flatten(1)).view(flat.shape)
 
 
 def span_coordinates(rows: Tensor) -> Tensor:
-    """The same points in at most `len(rows)` coordinates, with every inner product kept."""
+    """Express the points in at most `len(rows)` coordinates, with every inner product kept."""
     if rows.shape[1] <= len(rows):
         return rows
     triangle = torch.linalg.qr(rows.T, mode="r").R
@@ -130,7 +136,10 @@ def span_coordinates(rows: Tensor) -> Tensor:
 
 
 def principal_directions(rows: Tensor, floor: float) -> tuple[Tensor, Tensor]:
-    """Left singular vectors and values, down to `floor` times the largest; their product is the rows."""
+    """Return the left singular vectors and the singular values that are above `floor` times the largest.
+
+    `vectors * values` holds the rows' coordinates along their principal directions.
+    """
     left, values, _ = torch.linalg.svd(span_coordinates(rows), full_matrices=False)
     kept = values > floor * values[0]
     return left[:, kept], values[kept]

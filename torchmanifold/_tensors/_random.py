@@ -1,4 +1,4 @@
-"""Seeded draws and hashes."""
+"""Draw random numbers and hash integers, in a way that depends on nothing but a seed."""
 
 import zlib
 
@@ -22,26 +22,29 @@ class Random:
         self.device = device
 
     def normal(self, *shape: int) -> Tensor:
-        # Drawn in float32, which is several times faster.
+        """Draw standard normal numbers. They are made in float32, which is much faster, and returned in float64."""
         draws = torch.randn(shape, generator=self.generator, dtype=torch.float32, device="cpu")
         return draws.to(self.device, torch.float64)
 
     def uniform(self, *shape: int) -> Tensor:
+        """Draw float64 numbers between 0 and 1."""
         return torch.rand(shape, generator=self.generator, dtype=torch.float64, device="cpu").to(self.device)
 
     def permutation(self, count: int) -> Tensor:
+        """Draw a random order of `range(count)`."""
         return torch.randperm(count, generator=self.generator, device="cpu").to(self.device)
 
     def signs(self, *shape: int) -> Tensor:
+        """Draw −1 and 1 with equal chance, in float64."""
         return (self.uniform(*shape) < 0.5).double() * 2 - 1
 
     def subsets(self, count: int, size: int, of: int) -> Tensor:
-        """`(count, size)` indices below `of`, distinct within a row."""
+        """Draw `count` subsets of `range(of)` with `size` members each, as rows in random order."""
         return self.uniform(count, of).topk(size, dim=1).indices
 
 
 def scramble(values: np.ndarray, seed: int) -> np.ndarray:
-    """A seeded one-to-one hash of 64-bit integers (SplitMix64's finaliser), the same in every process."""
+    """Hash 64-bit integers one to one, with SplitMix64's finaliser. A seed gives the same hash in every process."""
     mixed = values.astype(np.uint64) + np.uint64((int(seed) + 1) * 0x9E3779B97F4A7C15 % 2**64)
     mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

@@ -1,4 +1,7 @@
-"""Plain threads for work that releases the GIL. They sleep when idle, and a forked process gets its own."""
+"""Run work that releases the GIL, such as NumPy's or a compiled kernel's, on plain Python threads.
+
+Unlike the threads of torch and BLAS, they sleep when idle. A forked process gets threads of its own.
+"""
 
 import os
 import threading
@@ -14,26 +17,26 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found 
 import torch
 from threadpoolctl import ThreadpoolController
 
-_MAX_HELPERS = 256  # they are started only as they are needed
+_MAX_WORKERS = 256  # threads are started only as they are needed
 
 
-class _Shared:
-    """What the threads of one process share."""
+class _ProcessThreads:
+    """The worker threads of this process, and the count of callers that currently hold BLAS to one thread."""
 
     def __init__(self) -> None:
-        self.helpers = ThreadPoolExecutor(_MAX_HELPERS, thread_name_prefix="torchmanifold")
+        self.workers = ThreadPoolExecutor(_MAX_WORKERS, thread_name_prefix="torchmanifold")
         self.lock = threading.Lock()
         self.blas_limit = ExitStack()
         self.n_limit_holders = 0
 
 
-_shared = _Shared()
+_shared = _ProcessThreads()
 
 
 def _start_afresh() -> None:
-    """A forked child has none of its parent's threads, and would wait for them forever."""
+    """Give a forked child a new pool. It has none of its parent's threads, and would wait for them forever."""
     global _shared
-    _shared = _Shared()
+    _shared = _ProcessThreads()
 
 
 if hasattr(os, "register_at_fork"):
@@ -47,7 +50,10 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Keep NumPy and SciPy on the thread that calls them. The last holder to leave restores the user's setting."""
+    """Keep NumPy's and SciPy's linear algebra on the thread that calls it, within this context.
+
+    Several threads may be inside at once. The last one to leave restores the user's setting.
+    """
     shared = _shared
     with shared.lock:
         if shared.n_limit_holders == 0:
@@ -63,9 +69,9 @@ def one_blas_thread() -> Iterator[None]:
 
 
 def in_threads(work: Callable[[slice], object], count: int, block: int) -> None:
-    """Call `work` on every `block` items of `range(count)`, on as many threads as torch uses.
+    """Cut `range(count)` into slices of `block` items, and call `work` on each, on as many threads as torch uses.
 
-    The caller works too, and does not wait for a helper that has yet to get a core.
+    The caller works too, and does not wait for a worker that has yet to get a core.
     """
     waiting = deque(slice(start, min(start + block, count)) for start in range(0, count, block))
 
@@ -81,23 +87,26 @@ def in_threads(work: Callable[[slice], object], count: int, block: int) -> None:
             waiting.clear()  # after an error or Ctrl-C, the other threads stop too
 
     with one_blas_thread():
-        helpers = []
+        workers = []
         with suppress(RuntimeError):  # no thread can be started, as at the interpreter's exit
             for _ in range(min(torch.get_num_threads(), len(waiting)) - 1):
-                helpers.append(_shared.helpers.submit(take_blocks))
+                workers.append(_shared.workers.submit(take_blocks))
         try:
             take_blocks()
         finally:
-            errors = [helper.exception() for helper in helpers if not helper.cancel()]
+            errors = [worker.exception() for worker in workers if not worker.cancel()]
     for error in errors:
         if error is not None:
             raise error
 
 
 def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
-    """The results of independent tasks. While one is in a kernel, another can run Python. List the longest first."""
+    """Run independent tasks on threads, and return their results in order. List the longest task first.
+
+    While one task is in a compiled kernel, another can run Python.
+    """
     results: list[Any] = [None] * len(tasks)
-    handling = np.geterr()  # it is set for each thread
+    handling = np.geterr()  # NumPy keeps its handling of floating-point errors for each thread
 
     def run(one: slice) -> None:
         with np.errstate(**handling):

@@ -1,4 +1,4 @@
-"""Linear measures of dimension, from the eigenvalues of the covariance."""
+"""Measure linear dimension from the eigenvalues λ of the covariance, of all points or of the part that repeats."""
 
 from dataclasses import dataclass
 
@@ -12,16 +12,20 @@ from torchmanifold.functional._manifolds import as_manifolds
 
 @dataclass(frozen=True)
 class SpectrumResult:
+    """The result of `spectrum`. The four fields that describe classes are None without labels."""
+
     variance_dimension: Tensor
     """The fewest principal components that explain the share `variance`."""
     participation_ratio: Tensor
+    """(Σλ)² / Σλ², which is k if k components share the variance equally."""
     parallel_analysis: Tensor
     """The number of leading eigenvalues above the 95th percentile for independently shuffled features."""
     pca_radius: Tensor | None
+    """The mean of `class_pca_radius`."""
     pca_dimension: Tensor | None
-    """Means of the per-class values; all four are None without labels."""
+    """The mean of `class_pca_dimension`."""
     class_pca_radius: Tensor | None
-    """√(Σλ) / ‖centre‖, with the centre taken from the global mean unless `center=False`."""
+    """√(Σλ) / ‖centre‖ for each class, with the centre taken from the global mean unless `center=False`."""
     class_pca_dimension: Tensor | None
     """The participation ratio of each class; 0 for a single point."""
     explained_variance: Tensor
@@ -30,12 +34,16 @@ class SpectrumResult:
 
 @dataclass(frozen=True)
 class CrossValidatedPcaResult:
+    """The result of `cross_validated_pca`: the spectrum of the signal, which is the part that repeats."""
+
     variance_dimension: Tensor
+    """The fewest leading principal components that explain the share `variance` of the signal."""
     participation_ratio: Tensor
+    """(Σλ)² / Σλ², where λ is `signal_variance`."""
     reliable_fraction: Tensor
     """The share of the variance that repeats."""
     signal_variance: Tensor
-    """Along each principal component, as a share of the total variance; noise can make it negative."""
+    """The variance that repeats along each principal component, as a share of the total. It can be negative."""
 
 
 def spectrum(
@@ -64,9 +72,10 @@ def spectrum(
     check_count("n_shuffles", n_shuffles)
     matrix = _at_least_three(as_matrix(points, "points"))
     standard, random = standardize(matrix), Random(seed, matrix.device)
-    shares = _eigenvalues(standard)
+    shares = _variance_shares(standard)
     columns = standard.T.contiguous()
-    null = [_eigenvalues(columns.gather(1, random.uniform(*columns.shape).argsort(dim=1))) for _ in range(n_shuffles)]
+    orders = (random.uniform(*columns.shape).argsort(dim=1) for _ in range(n_shuffles))
+    null = [_variance_shares(columns.gather(1, order)) for order in orders]
     significant = shares > torch.stack(null).quantile(0.95, dim=0) + 1e-12
 
     radius = dimension = None
@@ -106,7 +115,10 @@ def cross_validated_pca(responses: Array, *, variance: float = 0.9) -> CrossVali
 
 
 def reliable_spectrum(first: Tensor, second: Tensor, variance: float) -> tuple[CrossValidatedPcaResult, Tensor]:
-    """From two independent `(stimuli, N)` responses: the result, and the principal components of the first as rows."""
+    """Cross-validate the PCA of `(stimuli, N)` responses on `second`, which has the same stimuli and independent noise.
+
+    Also return the principal components of `first`, as rows.
+    """
     _at_least_three(first)
     first, second = first - first.mean(dim=0), second - second.mean(dim=0)
     left, values, components = torch.linalg.svd(first, full_matrices=False)
@@ -125,23 +137,26 @@ def _at_least_three(points: Tensor) -> Tensor:
     return points
 
 
-def smaller_gram(matrix: Tensor) -> Tensor:
-    """XXᵀ or XᵀX, whichever is smaller; they share their non-zero eigenvalues."""
+def _smaller_gram(matrix: Tensor) -> Tensor:
+    """Return XXᵀ or XᵀX, whichever is smaller; they share their non-zero eigenvalues."""
     return gram_matrix(matrix if len(matrix) <= matrix.shape[1] else matrix.T)
 
 
-def _eigenvalues(centered: Tensor) -> Tensor:
-    values = torch.linalg.eigvalsh(smaller_gram(centered)).flip(0).clamp_min(0)
+def _variance_shares(centered: Tensor) -> Tensor:
+    """Return the eigenvalues of the covariance, largest first, as shares of their sum. A transpose gives the same."""
+    values = torch.linalg.eigvalsh(_smaller_gram(centered)).flip(0).clamp_min(0)
     return values / values.sum()
 
 
 def _components_for(shares: Tensor, variance: float) -> Tensor:
+    """Count the leading components that it takes for their shares to reach `variance`."""
     return (shares.cumsum(dim=0) < variance - 1e-12).double().cumprod(dim=0).sum() + 1
 
 
 def _class_geometry(points: Tensor) -> Tensor:
+    """Return the PCA radius and the participation ratio of one class."""
     center = points.mean(dim=0)
-    covariance = smaller_gram(points - center) / len(points)
+    covariance = _smaller_gram(points - center) / len(points)
     total = covariance.trace()
     dimension = torch.where(total > 1e-24, total**2 / covariance.square().sum(), 0)
     return torch.stack([total.sqrt() / center.norm(), dimension])

@@ -44,11 +44,10 @@ def _measure_chunk(
             # A table is read faster in order, and the order of the points that join at one size does not matter.
             joining = [np.sort(points, axis=1) for points in np.split(ranked, small, axis=1)[:-1]]
             for center, members in enumerate(np.concatenate(joining, axis=1), start=part.start):
-                found = measure_nested_sets(distances.among(members), small)
-                quantiles[center, : len(small)], delta[center, : len(small)] = found
+                quantiles[center, : len(small)], delta[center, : len(small)] = _measure_small(distances, members, small)
         for size, radii in zip(large, distances.to_means(ranked, large), strict=True):
             drawn = np.take_along_axis(ranked, drawn_ranks[size][part], axis=1)
-            found = _measure_sampled(distances, ranked[:, :size], drawn, radii)
+            found = _measure_large(distances, ranked[:, :size], drawn, radii)
             quantiles[part, sizes.index(size)], delta[part, sizes.index(size)] = found
 
     if isinstance(distances, DistanceTable):
@@ -75,7 +74,14 @@ def _draw_ranks(n_centers: int, size: int, random: Random) -> np.ndarray:
     return np.argsort(-random.uniform(n_centers, size).numpy(), axis=1)[:, :_FIT_POINTS].copy()
 
 
-def _measure_sampled(
+def _measure_small(distances: Distances, members: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the quantiles and δ of one centre's small neighbourhoods, `members[:size]`, from all of their pairs."""
+    if isinstance(distances, DistanceTable):
+        return measure_nested_sets(distances.table, members, sizes)
+    return measure_nested_sets(distances.among(members), np.arange(len(members), dtype=np.uint32), sizes)
+
+
+def _measure_large(
     distances: Distances, members: np.ndarray, drawn: np.ndarray, radii: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the quantiles and δ of large neighbourhoods, from a sample of their members.

@@ -31,15 +31,17 @@ def pair_quantiles(pairs: np.ndarray, radii: np.ndarray) -> np.ndarray:
     return quantiles
 
 
-def measure_nested_sets(pairs: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the quantiles and the curvature index δ of the first `size` points, for each of the increasing `sizes`.
+def measure_nested_sets(table: np.ndarray, members: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the quantiles and the curvature index δ of `members[:size]`, for each of the increasing `sizes`.
 
-    `pairs` is as in `pair_quantiles`. Each set is centred on its own mean.
+    `members` are rows of the `table` of squared distances. Each set is centred on its own mean.
     """
-    k = len(pairs)
+    k = len(members)
     quantiles, delta = np.empty((len(sizes), 2, N_QUANTILES)), np.empty(len(sizes))
     per_point = np.empty(k), np.empty(k, np.float32), np.empty(k, np.float32)
-    _fill_nested(pairs, np.array(sizes), per_point, _scratch(k), quantiles, delta)
+    _fill_nested(
+        table, members, np.array(sizes), np.empty((k, k), np.float32), per_point, _scratch(k), quantiles, delta
+    )
     return quantiles, delta
 
 
@@ -93,22 +95,26 @@ def _fill_quantiles(
 
 @kernel
 def _fill_nested(
-    pairs: np.ndarray,
+    table: np.ndarray,
+    members: np.ndarray,
     sizes: np.ndarray,
+    pairs: np.ndarray,
     per_point: tuple[np.ndarray, ...],
     scratch: tuple[np.ndarray, ...],
     quantiles: np.ndarray,
     delta: np.ndarray,
 ) -> None:
-    """Fill `quantiles` and `delta` by size. Each set adds only its further points to the sums of the one before."""
+    """Fill `quantiles` and `delta` by size. Each set adds only its further points to `pairs` and to the sums."""
     totals, closest, radii = per_point  # the sum and the least of a point's squared distances to the others so far
     done, all_pairs = 0, 0.0
     for index in range(len(sizes)):
         size = sizes[index]
         for i in range(done, size):
-            total, least = 0.0, np.float32(np.inf)
+            point, total, least = members[i], 0.0, np.float32(np.inf)
             for j in range(i):
-                least = pairs[i, j] if pairs[i, j] < least else least
+                distance = table[point, members[j]]
+                pairs[i, j] = distance
+                least = distance if distance < least else least
             for j in range(i):
                 distance = pairs[i, j]
                 total += distance

@@ -1,7 +1,7 @@
-"""The peaks of the density of local dimensions.
+"""Find the mode of the local dimensions, and a second peak that would make the mode misleading.
 
-Kernels lie in log dimension, so that one bandwidth rule works at 2 and at 200. A kernel at d is then d times as
-wide in dimension, and so 1 / d times as high.
+The density is a sum of Gaussian bells, one for each fit. They are placed in log dimension, so that one rule for their
+width works at 2 and at 200. A bell at d is then d times as wide in dimension, and so it is given the height 1 / d.
 """
 
 import numpy as np
@@ -9,21 +9,24 @@ import numpy as np
 _STEPS_PER_BANDWIDTH = 8
 _FEWEST_FITS = 50  # fewer scatter into several peaks by chance
 
-# A rival is high enough to become the mode with another seed. It counts if a clear valley parts them, or if most
-# fits lie on its side. Ratios are to the mode, heights to the mode's, and valleys to the second peak's height.
+# A second peak is judged by its ratio (the larger of its and the mode's dimensions over the smaller), its height (as
+# a share of the mode's), the valley (the least density between the two, as a share of its own height), and the share
+# of the fits on its side of that valley. It counts in two cases.
+# A rival is high enough to become the mode with another seed. It needs a clear valley, or most of the fits.
 _RIVAL_RATIO, _RIVAL_HEIGHT, _RIVAL_VALLEY = 1.25, 0.8, 0.5
 # A separate group of fits may be far lower than the mode, because it is wider.
 _GROUP_RATIO, _GROUP_SHARE, _GROUP_VALLEY = 1.45, 0.25, 0.2
 
 
 def find_peaks(dimensions: np.ndarray, low: float, high: float) -> tuple[float, float | None]:
-    """Where the density is highest between `low` and `high`, and its second clear peak there, if it has one."""
+    """Return the mode of `dimensions` between `low` and `high`, and the second clear peak in that range or None."""
     logs = np.log(dimensions)
     first, third = np.quantile(logs, [0.25, 0.75])
     bandwidth = max(0.9 * min(logs.std(), (third - first) / 1.34) * len(logs) ** -0.2, 0.01)  # Silverman's rule
     places, density = _density(logs, bandwidth, np.log(low), np.log(high))
 
     def climb(place: float) -> float:
+        """Move from a log dimension on the grid up to the nearby peak, by mean shift, and return its dimension."""
         for _ in range(30):
             log_weights = -0.5 * ((place - logs) / bandwidth) ** 2 - logs
             weights = np.exp(log_weights - log_weights.max())
@@ -40,7 +43,7 @@ def find_peaks(dimensions: np.ndarray, low: float, high: float) -> tuple[float, 
 
 
 def _density(logs: np.ndarray, bandwidth: float, start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
-    """A grid from `start` to `stop`, and the density on it."""
+    """Return a grid of log dimensions from `start` to `stop`, and the density on it, up to a constant factor."""
     step = bandwidth / _STEPS_PER_BANDWIDTH
     reach = 5 * _STEPS_PER_BANDWIDTH
     n_places = int((stop - start) / step) + 1
@@ -52,6 +55,7 @@ def _density(logs: np.ndarray, bandwidth: float, start: float, stop: float) -> t
 
 
 def _stands_apart(peak: int, top: int, places: np.ndarray, density: np.ndarray, logs: np.ndarray) -> bool:
+    """Decide whether the peak at the grid index `peak` is a rival or a separate group, beside the mode at `top`."""
     left, right = sorted((peak, top))
     bottom = left + int(density[left : right + 1].argmin())
     ratio = np.exp(places[right] - places[left])

@@ -13,25 +13,35 @@ from torchmanifold.functional._factors import class_means
 from torchmanifold.functional._held_out import example_indices, split_in_half
 from torchmanifold.functional._manifolds import as_manifolds
 
-_NEIGHBORHOODS = 3
+_LEAST_NEIGHBORHOODS = (
+    3  # by default, responses are averaged if the stimuli fill this many of the smallest neighbourhoods
+)
 
 
 @dataclass(frozen=True)
 class SignalFciResult:
+    """The result of `signal_fci`: the intrinsic and the linear dimension of what repeats with the stimulus."""
+
     dimension: Tensor
+    """The mode of the kept local dimensions within the signal subspace."""
     median: Tensor
+    """The median of the kept local dimensions."""
     low: Tensor
+    """The 10th percentile of the kept local dimensions."""
     high: Tensor
-    """These four are those of `local`."""
+    """The 90th percentile of the kept local dimensions."""
     n_components: Tensor
     """The dimension of the signal subspace, and so the linear dimension of the signal."""
     participation_ratio: Tensor
+    """(Σλ)² / Σλ², where λ is `signal_variance`."""
     reliable_fraction: Tensor
+    """The share of the variance that repeats."""
     signal_variance: Tensor
-    """These three are as in `cross_validated_pca`."""
+    """The variance that repeats along each principal component, as a share of the total. It can be negative."""
     averaged: bool
     """Whether the points were the stimuli's mean responses, and not single ones."""
     local: LocalFciResult
+    """The whole result of `local_fci` within the signal subspace."""
 
 
 def signal_fci(
@@ -59,7 +69,7 @@ def signal_fci(
         average: False projects every single response instead, so that the noise within the subspace counts too.
             That is the default below 3 · `min_size` stimuli, whose means are too few for local FCI.
         n_centers, min_size, gof_filter: as in `local_fci`.
-        groups: `(n,)` the example or trial of each point, whose points stay in one half. So do copies.
+        groups: `(n,)` the example or trial of each point, whose points stay in one half, as copies of a row do.
 
     >>> import torch
     >>> from torchmanifold.synthetic import plane
@@ -83,7 +93,7 @@ def signal_fci(
     first, second = (class_means(cloud.standard[half], stimulus_of[half]) for half in (in_first, ~in_first))
     spectrum, components = reliable_spectrum(first, second, variance)
 
-    averaged = n_stimuli >= _NEIGHBORHOODS * min_size if average is None else average
+    averaged = n_stimuli >= _LEAST_NEIGHBORHOODS * min_size if average is None else average
     responses = second if averaged else cloud.standard
     projected = responses @ components[: int(spectrum.variance_dimension)].T
     local = local_fci(projected, n_centers=n_centers, min_size=min_size, gof_filter=gof_filter, seed=seed)
