@@ -32,3 +32,15 @@ def test_cross_validated_pca_ignores_noise():
     result = F.cross_validated_pca(responses)
     assert float(result.participation_ratio) == pytest.approx(5, rel=0.1)
     assert float(result.reliable_fraction) == pytest.approx(5 / (5 + 60 * 0.25), rel=0.1)
+
+
+def test_parallel_analysis_seldom_finds_components_in_noise():
+    # The 95th percentile of 20 shuffles is passed about one time in ten, and their median every other time.
+    found = [F.spectrum(torch.randn(30, 4), seed=seed).parallel_analysis > 0 for seed in range(100)]
+    assert 1 <= sum(found) <= 22
+
+
+def test_class_radii_can_be_taken_from_the_origin():
+    points = torch.tensor([[9.0, 0], [11, 0], [0, 18], [0, 22], [0, 17], [0, 23]])
+    result = F.spectrum(points, [0, 0, 1, 1, 1, 1], center=False)
+    assert result.class_pca_radius.tolist() == pytest.approx([1 / 10, 6.5**0.5 / 20])

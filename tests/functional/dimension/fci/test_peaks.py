@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import norm
+from scipy.stats import iqr, norm
 
 import torchmanifold as tm
 from torchmanifold import functional as F
@@ -65,3 +65,11 @@ def test_one_peak_gets_no_warning(digits):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert all(F.local_fci(points).second_peak is None for points in clouds)
+
+
+def test_the_mode_of_few_fits_is_the_top_of_their_exact_density():
+    logs = norm.ppf(np.linspace(0.02, 0.98, 30), loc=2, scale=0.5)
+    bandwidth = 0.9 * min(logs.std(), iqr(logs) / 1.34) * 30**-0.2
+    grid = np.linspace(3, 15, 12_001)
+    density = (norm.pdf(np.log(grid)[:, None], logs, bandwidth) / np.exp(logs)).sum(axis=1)
+    assert find_peaks(np.exp(logs), 3, 15)[0] == pytest.approx(grid[density.argmax()], rel=5e-3)

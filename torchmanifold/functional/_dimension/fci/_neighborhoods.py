@@ -41,10 +41,7 @@ def _measure_chunk(
     def measure(part: slice) -> None:
         ranked = _nearest_first(distances, centers[part])
         if small:
-            # A table is read faster in order, and the order of the points that join at one size does not matter.
-            joining = [np.sort(points, axis=1) for points in np.split(ranked, small, axis=1)[:-1]]
-            for center, members in enumerate(np.concatenate(joining, axis=1), start=part.start):
-                quantiles[center, : len(small)], delta[center, : len(small)] = _measure_small(distances, members, small)
+            quantiles[part, : len(small)], delta[part, : len(small)] = _measure_small(distances, ranked, small)
         for size, radii in zip(large, distances.to_means(ranked, large), strict=True):
             drawn = np.take_along_axis(ranked, drawn_ranks[size][part], axis=1)
             found = _measure_large(distances, ranked[:, :size], drawn, radii)
@@ -74,11 +71,18 @@ def _draw_ranks(n_centers: int, size: int, random: Random) -> np.ndarray:
     return np.argsort(-random.uniform(n_centers, size).numpy(), axis=1)[:, :_FIT_POINTS].copy()
 
 
-def _measure_small(distances: Distances, members: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the quantiles and δ of one centre's small neighbourhoods, `members[:size]`, from all of their pairs."""
+def _measure_small(distances: Distances, ranked: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the quantiles and δ of the small neighbourhoods `ranked[center, :size]`, from all of their pairs."""
+    # A table is read faster in order, and the order of the points that join at one size does not matter.
+    members = np.hstack([np.sort(joining, axis=1) for joining in np.split(ranked, sizes, axis=1)[:-1]])
     if isinstance(distances, DistanceTable):
         return measure_nested_sets(distances.table, members, sizes)
-    return measure_nested_sets(distances.among(members), np.arange(len(members), dtype=np.uint32), sizes)
+    # Each centre gets a table of its own members.
+    everyone = np.arange(sizes[-1], dtype=np.uint32)[None]
+    quantiles, delta = zip(
+        *(measure_nested_sets(distances.among(own), everyone, sizes) for own in members), strict=True
+    )
+    return np.concatenate(quantiles), np.concatenate(delta)
 
 
 def _measure_large(

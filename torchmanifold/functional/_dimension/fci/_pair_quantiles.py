@@ -32,16 +32,16 @@ def pair_quantiles(pairs: np.ndarray, radii: np.ndarray) -> np.ndarray:
 
 
 def measure_nested_sets(table: np.ndarray, members: np.ndarray, sizes: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the quantiles and the curvature index δ of `members[:size]`, for each of the increasing `sizes`.
+    """Return the quantiles and the curvature index δ of `members[row, :size]`, by row and by size.
 
-    `members` are rows of the `table` of squared distances. Each set is centred on its own mean.
+    `members` holds indices into the `table` of squared distances, and `sizes` increase. Each set has its own mean.
     """
-    k = len(members)
-    quantiles, delta = np.empty((len(sizes), 2, N_QUANTILES)), np.empty(len(sizes))
+    n_rows, k = members.shape
+    quantiles, delta = np.empty((n_rows, len(sizes), 2, N_QUANTILES)), np.empty((n_rows, len(sizes)))
+    pairs, scratch = np.empty((k, k), np.float32), _scratch(k)
     per_point = np.empty(k), np.empty(k, np.float32), np.empty(k, np.float32)
-    _fill_nested(
-        table, members, np.array(sizes), np.empty((k, k), np.float32), per_point, _scratch(k), quantiles, delta
-    )
+    for row in range(n_rows):
+        _fill_nested(table, members[row], np.array(sizes), pairs, per_point, scratch, quantiles[row], delta[row])
     return quantiles, delta
 
 
