@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from common import in_new_process, median_seconds, peak_megabytes, print_row
 
-from torchmanifold.readers import Request, read_recording
+from torchmanifold.readers import ReadOptions, read_recording
 
 FORMS = {
     "all digits": {},
@@ -25,7 +25,7 @@ def reader(name, path, form):
     if name == "pandas":
         options = {key: value for key, value in FORMS[form].items() if key != "float_format"}
         return lambda: pd.read_csv(path, **options)
-    return lambda: read_recording(path, Request())
+    return lambda: read_recording(path, ReadOptions())
 
 
 def memory(name, path, form):

@@ -1,5 +1,10 @@
-"""Measuring features that are already there: a recording, or activations in a file."""
+"""`analyze`, which measures features that already exist: a recording, or activations in a file.
 
+`readers` turns the data into points and labels. These are fed in batches to a Tracker whose model returns its input, so
+they are sampled and analysed exactly as a layer's output is.
+"""
+
+import inspect
 import math
 import warnings
 from collections import OrderedDict
@@ -12,17 +17,34 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchmanifold._arrays import is_sparse
-from torchmanifold._errors import ManifoldWarning, OptionError, check_switch, in_users_words, speaking
+from torchmanifold._arrays import dense
+from torchmanifold._errors import ManifoldWarning, OptionError, closest, in_users_words, notes_in, speaking
 from torchmanifold._labels import find_classes
 from torchmanifold._tensors import chunks
 from torchmanifold.analyses import ANALYSES, DEFAULT_ANALYSES, Analyses
-from torchmanifold.readers import ReadOptions, Recording, explaining_memory, read_recording, waiting, without_allocator
+from torchmanifold.readers import ReadOptions, Recording, advise_on_memory, explaining_memory, read_recording, waiting
 from torchmanifold.report import Report
+from torchmanifold.sampling import SampleOptions
 from torchmanifold.tracker import Tracker
 
 _LAYER = "features"
 _NO_LIMITS = {"samples_per_class": None, "max_classes": None, "max_features": None, "max_samples": None}
+_PASSED_ON = (*SampleOptions.__dataclass_fields__, "repeats", "plots", "select", "forward")
+"""The names in `**options` that go to the Tracker."""
+_WITHOUT_EFFECT = (
+    *("compute_on_cpu", "compute_with_cache", "dist_sync_fn", "dist_sync_on_step"),
+    *("distributed_available_fn", "process_group", "sync_on_compute"),
+)
+"""The options that `ManifoldMetric` has from torchmetrics. They are accepted, and change nothing."""
+_INSTEAD = {
+    "output_dir": "Call `.save(folder)` on the report that is returned.",
+    "model": "To measure a model, use `torchmanifold.probe`.",
+    "layers": "Choose an array or columns with `features`. For a model's layers, use `torchmanifold.probe`.",
+    "unpack": "Say where the parts of the data are with `features`, `labels` and `latents`.",
+    "batch_dim": "Say which axis holds the points with `axes`, as in `axes='feature,point'`.",
+    "distributed": "It always runs in this process alone, so leave the option out.",
+}
+"""What to do in place of each option of the Tracker that makes no sense without a model or a training run."""
 
 
 def analyze(
@@ -66,25 +88,24 @@ def analyze(
         per_step: also analyse each step by itself, into `Measurement.by_step`. It implies `pooling="steps"`.
         drop_missing: drop the points that lack a value or a label, where they would be refused.
         header: whether a table has a header. By default its first rows decide.
-        sheet: of a workbook that holds several tables.
+        sheet: the name of the sheet to read, in a workbook that holds several tables.
         decimal: `"point"` or `"comma"`, where a table's numbers could be read either way.
         progress: print what was read, and show bars for work that takes over a second.
-        options: `repeats`, `balanced`, `classes`, and those of `ManifoldMetric`. No limit is set by default.
+        options: `repeats`, and the options of the sample as in `ManifoldMetric`, such as `samples_per_class`,
+            `classes` and `seed`. No limit is set by default. To write files, call `save` on the report.
 
     >>> rates = np.random.default_rng(0).poisson(5, size=(40, 3, 10))
     >>> report = analyze(rates, axes="feature,class,point", analyses=["spectrum"])  # doctest: +ELLIPSIS
     Read 30 points with 40 features and 3 classes from the data. ...
     """
-    check_switch("per_step", per_step)
-    if per_step and pooling not in ("mean", "steps"):
-        raise OptionError(f"`per_step=True` analyses each step, so it does not go with `pooling={pooling!r}`.")
-    request = ReadOptions(
+    read_options = ReadOptions(
         features=features,
         labels=labels,
         latents=latents,
         ignore=ignore,
         axes=axes,
-        pooling="steps" if per_step else pooling,
+        pooling=pooling,
+        per_step=per_step,
         window=window,
         bin_size=bin_size,
         drop_missing=drop_missing,
@@ -95,20 +116,20 @@ def analyze(
     )
     if analyses is None and latents is None and isinstance(labels, str) and labels == "none":
         analyses = [name for name in DEFAULT_ANALYSES if ANALYSES[name].takes.name == "NOTHING"]
-    outer = copy_context()  # the command puts these words into its own
-    with speaking(lambda message: outer.copy().run(in_users_words, _in_own_words(message))), explaining_memory():
-        options = {**_NO_LIMITS, **options, "per_step": per_step, "progress": progress}
-        _tracker(analyses, request, options)  # mistakes in the options show before a long read
-        with waiting("Reading", progress), _noting() as doubts:
-            recording = read_recording(data, request, needs_labels=analyses is None)
+    outer = copy_context()  # holds the command's translation into flags, which is applied after ours
+    with speaking(lambda message: outer.copy().run(in_users_words, _in_analyze_words(message))), explaining_memory():
+        options = {**_NO_LIMITS, **_checked_options(options), "per_step": per_step, "progress": progress}
+        _identity_tracker(analyses, read_options, options)  # mistakes in the options show before a long read
+        with waiting("Reading", progress), _collecting_warnings() as doubts:
+            recording = read_recording(data, read_options, needs_labels=analyses is None)
         if progress:
             print(recording.account["summary"], flush=True)
-        tracker = _tracker(analyses, request, _fitted(options, recording))
+        tracker = _identity_tracker(analyses, read_options, _fitted_to_data(options, recording))
         with waiting("Analysing", progress):
             tracker.measure(_Batches(recording), epoch=None, split="probe")
 
     report = tracker.report
-    report.settings = {**report.settings, "pooling": request.pooling, "data": recording.account}
+    report.settings = {**report.settings, "pooling": read_options.pooling, "data": recording.account}
     for measurement in report.measurements:
         measurement.notes.extend(doubts)
         if measurement.by_step and recording.steps is not None:
@@ -117,31 +138,41 @@ def analyze(
     return report
 
 
+def _checked_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options to pass on to the Tracker. Raise an `OptionError` for a name that `analyze` does not take."""
+    for name in options:
+        if name not in (*_PASSED_ON, *_WITHOUT_EFFECT):
+            known = {*inspect.signature(analyze).parameters, *_PASSED_ON} - {"options"}
+            fix = _INSTEAD.get(name, f"The closest are {closest(name, known)}.")
+            raise OptionError(f"`analyze` has no option {name!r}. {fix}")
+    return {name: value for name, value in options.items() if name in _PASSED_ON}
+
+
 @contextmanager
-def _noting() -> Iterator[list[str]]:
-    """Our warnings are raised as usual, and also listed, so that the report can keep them."""
+def _collecting_warnings() -> Iterator[list[str]]:
+    """Yield a list that holds the messages of our warnings once the block ends. All warnings are raised then."""
     notes: list[str] = []
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ManifoldWarning)
             yield notes
     finally:
-        notes += [str(one.message) for one in caught if one.category is ManifoldWarning]
+        notes += [note.message for note in notes_in(caught)]
         for one in caught:
             warnings.warn(one.message, stacklevel=4)
 
 
-def _tracker(analyses: Analyses | None, request: ReadOptions, options: dict[str, Any]) -> Tracker:
-    """Of a model whose one layer hands its input on."""
+def _identity_tracker(analyses: Analyses | None, read_options: ReadOptions, options: dict[str, Any]) -> Tracker:
+    """Make a Tracker for a model with one layer, which returns its input."""
     model = nn.Sequential(OrderedDict({_LAYER: nn.Identity()}))
-    pooling = "steps" if request.pooling == "steps" else "flatten"
+    pooling = "steps" if read_options.pooling == "steps" else "flatten"
     return Tracker(
         model, _LAYER, analyses, None, pooling=pooling, batch_dim=0, unpack=tuple, distributed=False, **options
     )
 
 
-def _fitted(options: dict[str, Any], recording: Recording) -> dict[str, Any]:
-    """The options that depend on the data."""
+def _fitted_to_data(options: dict[str, Any], recording: Recording) -> dict[str, Any]:
+    """Return `options` with the values that depend on the data: the classes named, and the limits for `per_step`."""
     options, labels = dict(options), recording.labels
     if options.get("classes") is not None and labels is None:
         raise OptionError("`classes` chooses among the labels, and there are none. Say where they are with `labels`.")
@@ -158,13 +189,14 @@ def _fitted(options: dict[str, Any], recording: Recording) -> dict[str, Any]:
     return options
 
 
-def _in_own_words(message: str) -> str:
+def _in_analyze_words(message: str) -> str:
+    """Reword a message of the Tracker, which speaks of batches and `unpack`, for a user of `analyze`."""
     message = message.replace("The batches hold", "The data hold").replace("If they do hold labels", "If there are")
-    return without_allocator(message).replace("`unpack=`", "`labels=` or `latents=`")
+    return advise_on_memory(message).replace("`unpack=`", "`labels=` or `latents=`")
 
 
 class _Batches:
-    """A few rows at a time, so that a sparse or mapped array never has to fit in memory as a whole."""
+    """A loader over a recording. It copies a few rows at a time, so sparse or mapped arrays can exceed memory."""
 
     def __init__(self, recording: Recording) -> None:
         self._recording = recording
@@ -177,9 +209,8 @@ class _Batches:
     def __iter__(self) -> Iterator[tuple[torch.Tensor, np.ndarray | None, np.ndarray | None]]:
         features, labels, latents = self._recording.features, self._recording.labels, self._recording.latents
         for rows in self._slices:
-            block = features[rows].toarray() if is_sparse(features) else features[rows]
             yield (
-                torch.from_numpy(np.array(block, np.float64, order="C")),
+                torch.from_numpy(np.array(dense(features[rows]), np.float64, order="C")),
                 None if labels is None else labels[rows],
                 None if latents is None else latents[rows],
             )

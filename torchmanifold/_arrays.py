@@ -14,8 +14,7 @@ from torchmanifold._errors import warn
 
 LABEL_NAMES = ("label", "labels")
 
-# A column keeps the books if its name has one of the first words, and no word but these and the second.
-_BOOKKEEPING_WORD = re.compile(
+_TRIAL_WORD = re.compile(
     r"(label|class|target|category|condition|cond|stimulus|stim|trial|repeat|repetition|rep|block|run|session|sess"
     r"|subject|subj|participant|animal|mouse|onset|time|timestamp|date|frame|rt|index|idx|id|row|rowname)s?"
 )
@@ -24,7 +23,7 @@ _INDEX_NAME = re.compile(r"unnamed: ?0(\.\d+)?|\.\.\.1|level_0|#", re.IGNORECASE
 
 
 def to_numpy(values: Any, name: str) -> np.ndarray:
-    """`values` as an array of real numbers. `name` is the argument that messages speak of."""
+    """Return `values` as an array of real numbers, and refuse masked entries. Messages call the argument `name`."""
     if name == "features":
         _warn_of_doubtful_features(values)
     if _has_masked_entries(values):
@@ -36,15 +35,13 @@ def to_numpy(values: Any, name: str) -> np.ndarray:
 
 
 def with_gaps(values: Any, name: str) -> np.ndarray:
-    """The same, but masked and missing entries are NaN."""
-    if is_sparse(values):
-        values = values.toarray()
-    elif is_frame(values):
+    """Return `values` as an array of real numbers, with NaN for masked and missing entries."""
+    if is_frame(values):
         return _from_frame(values, name)
-    elif isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
         values = np.ma.filled(values.astype(float), np.nan)
     try:
-        array = np.asarray(values)
+        array = np.asarray(dense(values))
     except ValueError:
         raise ValueError(
             f"The items of `{name}` differ in shape. If each is one class, pass the list to `torchmanifold.analyze`, "
@@ -58,11 +55,18 @@ def with_gaps(values: Any, name: str) -> np.ndarray:
 
 
 def is_frame(values: Any) -> bool:
+    """Return whether `values` is a pandas data frame."""
     return "pandas" in sys.modules and isinstance(values, sys.modules["pandas"].DataFrame)
 
 
 def is_sparse(values: Any) -> bool:
+    """Return whether `values` is a SciPy sparse matrix or array."""
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(values)
+
+
+def dense(values: Any) -> Any:
+    """Return a SciPy sparse matrix as a NumPy array, and anything else unchanged."""
+    return values.toarray() if is_sparse(values) else values
 
 
 def is_missing(value: Any) -> bool:
@@ -74,12 +78,16 @@ def is_missing(value: Any) -> bool:
     return not isinstance(value, np.ndarray) and bool(value != value)
 
 
-def keeps_the_books(column: str) -> bool:
-    """Whether a column's name says that it describes the trial, as `trial_no` and `onset (s)` do."""
+def describes_the_trial(column: str) -> bool:
+    """Return whether a column is named like an index or a fact about the trial, as `trial_no` and `onset (s)` are.
+
+    Such a name has at least one word of `_TRIAL_WORD`, and all its other words are of `_QUALIFYING_WORD`. So `run_no`
+    describes the trial, and `run_speed` does not.
+    """
     if _INDEX_NAME.fullmatch(column):
         return True
     words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column).lower())
-    others = [word for word in words if not _BOOKKEEPING_WORD.fullmatch(word)]
+    others = [word for word in words if not _TRIAL_WORD.fullmatch(word)]
     return len(others) < len(words) and all(map(_QUALIFYING_WORD.fullmatch, others))
 
 
@@ -89,8 +97,9 @@ def _has_masked_entries(values: Any) -> bool:
 
 
 def _warn_of_doubtful_features(values: Any) -> None:
+    """Warn of a data frame with columns that describe the trial, or of a list of matrices that may be classes."""
     if is_frame(values):
-        doubtful = [repr(column) for column in values.columns if keeps_the_books(str(column))]
+        doubtful = [repr(column) for column in values.columns if describes_the_trial(str(column))]
         if doubtful:
             warn(
                 f"Every column of the data frame counts as a feature, also {', '.join(doubtful)}. Drop those that are "
@@ -106,6 +115,7 @@ def _warn_of_doubtful_features(values: Any) -> None:
 
 
 def _from_frame(frame: Any, name: str) -> np.ndarray:
+    """Convert a data frame, also one with nullable columns. The error names the column that holds no numbers."""
     if all(isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in frame.dtypes):
         return frame.to_numpy()
     array = np.empty(frame.shape)
@@ -124,7 +134,7 @@ def _from_frame(frame: Any, name: str) -> np.ndarray:
 
 
 def _from_objects(array: np.ndarray, name: str) -> np.ndarray:
-    """As nullable columns give them. Text is never read as numbers."""
+    """Convert an array of Python objects, such as nullable columns give. Text is never read as numbers."""
     if array.ndim == 1 and len(array) and all(isinstance(item, np.ndarray | list) for item in array):
         return to_numpy(array.tolist(), name)
     numbers = np.empty(array.size)

@@ -14,7 +14,7 @@ import torchmanifold as tm
 from tests.support import QUICK, ROOT, Spy, blobs, our_warnings
 from torchmanifold import functional as F
 from torchmanifold.cli import main
-from torchmanifold.cli._words import in_flags
+from torchmanifold.cli._messages import in_flags
 
 FEATURES, LABELS = (part.numpy() for part in blobs(12, width=4))
 GLUE = "--analyses glue --options.glue.n_draws=12"

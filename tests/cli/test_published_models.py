@@ -14,7 +14,7 @@ from torchvision import models
 
 import torchmanifold as tm
 from torchmanifold.cli import main
-from torchmanifold.cli._models import Weights, _recognised, build_model
+from torchmanifold.cli._models import WeightSource, _published_name_of, build_model
 from torchmanifold.cli._weights import load_weights
 
 IMAGE = Image.fromarray(np.random.default_rng(0).integers(256, size=(50, 60, 3), dtype="uint8"))
@@ -22,7 +22,7 @@ IMAGE = Image.fromarray(np.random.default_rng(0).integers(256, size=(50, 60, 3),
 
 def loaded(name, state, file="weights.pt", size=None, weights_name=None, **arguments):
     torch.save(state, file)
-    model = build_model(name, arguments, Weights((Path(file),), name=weights_name), size)
+    model = build_model(name, arguments, WeightSource((Path(file),), name=weights_name), size)
     load_weights(model.module.eval(), Path(file), None)
     return model
 
@@ -79,8 +79,8 @@ def test_a_renamed_file_is_known_by_its_content():
         "V1": SimpleNamespace(url="models/net-0123abcd.pth"),
         "V2": SimpleNamespace(url=f"models/net-{start}.pth"),
     }
-    assert _recognised((Path("mine.pt"),), choices) == "V2"
-    assert _recognised((Path("mine.pt"),), {"V1": choices["V1"]}) is None
+    assert _published_name_of((Path("mine.pt"),), choices) == "V2"
+    assert _published_name_of((Path("mine.pt"),), {"V1": choices["V1"]}) is None
 
 
 @pytest.mark.parametrize(
@@ -94,7 +94,7 @@ def test_a_renamed_file_is_known_by_its_content():
 )
 def test_the_preprocessing_fits_the_model_and_the_named_weights(name, weights_name, crop, resize):
     with torch.device("meta"):
-        model = build_model(name, {}, Weights(name=weights_name), None)
+        model = build_model(name, {}, WeightSource(name=weights_name), None)
     assert model.preprocess(IMAGE).shape == (3, crop, crop)
     assert model.preprocess.resize_size == [resize]
     assert getattr(model.module, "image_size", crop) == crop
@@ -130,4 +130,4 @@ def test_a_timm_model_with_one_channel(name, capsys):
 @pytest.mark.parametrize(("name", "choice"), [("resnet18", "IMAGENET1K_V1"), ("test_vit", "r160_in1k")])
 def test_unknown_weights_list_the_known(name, choice):
     with pytest.raises(ValueError, match=f"no weights 'V9'. Choose from {choice}"):
-        build_model(name, {}, Weights(name="V9"), None)
+        build_model(name, {}, WeightSource(name="V9"), None)

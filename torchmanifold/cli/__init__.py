@@ -1,4 +1,15 @@
-"""The `torchmanifold` command. Nothing heavy is imported until the flags have been read."""
+"""The `torchmanifold` command, with the subcommands `demo`, `probe`, `analyze` and `report`.
+
+`main` parses the flags, and only then imports the subcommand's file and calls its `run`, so `--help` loads no torch.
+Each error or warning is printed as one line, with flags in place of the names of Python's options.
+
+- `_parser.py`: the flags and config files.
+- `_messages.py`: putting flags into messages.
+- `_demo.py`, `_probe.py`, `_analyze.py` and `_report.py`: one subcommand each.
+- `_shared.py`: turning flags into options, and saving and printing results.
+- For `probe`, `_models.py` builds the model and `_weights.py` loads its weights. `_datasets.py` opens the data, and
+  `_images.py` chooses the images to run the model on.
+"""
 
 import gc
 import io
@@ -10,8 +21,8 @@ from importlib import import_module
 from types import ModuleType
 
 from torchmanifold._errors import ManifoldWarning, speaking
+from torchmanifold.cli._messages import in_flags
 from torchmanifold.cli._parser import asks_for_analyses, parse
-from torchmanifold.cli._words import in_flags
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -46,7 +57,10 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _load(command: str, is_own_process: bool) -> ModuleType:
-    """Importing torch and Lightning makes millions of objects that never become garbage, so none is sought there."""
+    """Import a subcommand's file. In our own process, garbage collection skips the objects that the import makes.
+
+    Importing torch and Lightning makes millions of objects that never become garbage, and scanning them is slow.
+    """
     if is_own_process:
         gc.disable()
     module = import_module(f"{__name__}._{command}")
@@ -57,5 +71,6 @@ def _load(command: str, is_own_process: bool) -> ModuleType:
 
 
 def _say(kind: str, message: str) -> None:
+    """Print an error or a warning to stderr, as one line without control characters."""
     line = "".join(letter if letter.isprintable() else " " for letter in " ".join(message.split()))
     print(f"torchmanifold: {kind}: {line}", file=sys.stderr)

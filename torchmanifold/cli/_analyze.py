@@ -1,31 +1,19 @@
-"""`torchmanifold analyze`."""
+"""`torchmanifold analyze`: pass the flags to `torchmanifold.analyze`, and save and print its report."""
 
 from jsonargparse import Namespace
 
 from torchmanifold._analyze import analyze
 from torchmanifold.cli._shared import chosen_analyses, finish, results_folder, sample_options
 
+_SAME_NAMED = (
+    *("features", "latents", "ignore", "axes", "drop_missing", "header", "sheet", "decimal"),
+    *("pooling", "window", "bin_size", "per_step", "repeats"),
+)
+"""The flags that go unchanged to the arguments of `analyze` with the same names."""
+
 
 def run(flags: Namespace) -> None:
     analyses, options = chosen_analyses(flags), sample_options(flags)
     folder = results_folder(flags.out)
-    report = analyze(
-        flags.file,
-        flags.labels,
-        analyses,
-        features=flags.features,
-        latents=flags.latents,
-        ignore=flags.ignore,
-        axes=flags.axes,
-        pooling=flags.pooling,
-        window=flags.window,
-        bin_size=flags.bin_size,
-        per_step=flags.per_step,
-        drop_missing=flags.drop_missing,
-        header=flags.header,
-        sheet=flags.sheet,
-        decimal=flags.decimal,
-        repeats=flags.repeats,
-        **options,
-    )
-    finish(report, flags, folder)
+    options |= {name: flags[name] for name in _SAME_NAMED}
+    finish(analyze(flags.file, flags.labels, analyses, **options), flags, folder)

@@ -1,4 +1,4 @@
-"""The data that `--data` names, and the part of it that a probe will keep."""
+"""Opening the data that `--data` names, and preparing its images as the model's inputs."""
 
 import inspect
 import math
@@ -17,11 +17,11 @@ from torchmanifold._errors import closest
 from torchmanifold._labels import as_batch_labels
 from torchmanifold._tensors import Random
 from torchmanifold.capture import read_batch
-from torchmanifold.cli._models import Model, first_layer, import_object, require_vision
+from torchmanifold.cli._models import BuiltModel, first_layer, import_object, require_vision
 
 _BATCHABLE = (Tensor, np.ndarray, np.number, int, float)
-# These name their held-out split in another way, or have no labels for their test split.
-_OWN_WAYS: dict[str, dict[str, Any]] = {
+# How to open the held-out split of the data sets that name it differently, or whose test split has no labels.
+_SPECIAL_SPLITS: dict[str, dict[str, Any]] = {
     "Omniglot": {"background": False},
     "LSUN": {"classes": "val"},
     "CLEVRClassification": {"split": "val"},
@@ -31,7 +31,7 @@ _OWN_WAYS: dict[str, dict[str, Any]] = {
 
 
 def digits() -> tuple[Tensor, Tensor]:
-    """`(1797, 1, 8, 8)` images in [0, 1] and their labels: Alpaydin and Kaynak's handwritten digits."""
+    """Return Alpaydin and Kaynak's handwritten digits, as `(1797, 1, 8, 8)` images in [0, 1], and their labels."""
     from sklearn.datasets import load_digits
 
     data = load_digits()
@@ -39,22 +39,27 @@ def digits() -> tuple[Tensor, Tensor]:
 
 
 @dataclass(frozen=True)
-class Source:
+class DataSource:
+    """A data set whose items can be read by their index, so that a sample can be chosen before any is loaded."""
+
     items: Any
     targets: np.ndarray | None
-    """Class indices, known without reading the images."""
+    """The class of each item, or None if the items have no class labels."""
     names: Sequence[str] | None = None
+    """The names of the classes, if `targets` are indices into them."""
     is_prepared: bool = False
     """Whether its tensors are the model's inputs as they stand."""
     split: str | None = None
-    """Of a torchvision data set."""
+    """The name of the split, for a torchvision data set."""
 
     @property
     def labels(self) -> np.ndarray | None:
+        """The class of each item, by its name if the classes have names."""
         return self.targets if self.names is None else np.array(self.names)[self.targets]
 
 
-def open_data(name: str, arguments: dict[str, Any]) -> Source | DataLoader[Any]:
+def open_data(name: str, arguments: dict[str, Any]) -> DataSource | DataLoader[Any]:
+    """Open an image folder, `digits`, a torchvision data set, or what `module:factory` returns for `arguments`."""
     if Path(name).expanduser().is_dir():
         require_vision("An image folder")
         from torchvision.datasets import ImageFolder
@@ -65,10 +70,10 @@ def open_data(name: str, arguments: dict[str, Any]) -> Source | DataLoader[Any]:
             folder = None
         if not folder:
             raise ValueError(f"Expected {name} to hold one folder of images for each class, and found none.")
-        return Source(folder, np.array(folder.targets), folder.classes)
+        return DataSource(folder, np.array(folder.targets), folder.classes)
     if name == "digits":
         images, labels = digits()
-        return Source(TensorDataset(images, labels), labels.numpy())
+        return DataSource(TensorDataset(images, labels), labels.numpy())
     data, split = (import_object(name)(**arguments), None) if ":" in name else _from_torchvision(name, arguments)
     if isinstance(data, tuple) and all(isinstance(part, Tensor | np.ndarray) for part in data):
         data = TensorDataset(*(torch.as_tensor(part) for part in data))
@@ -78,11 +83,11 @@ def open_data(name: str, arguments: dict[str, Any]) -> Source | DataLoader[Any]:
         return DataLoader(data, batch_size=32)
     if not (hasattr(data, "__getitem__") and hasattr(data, "__len__") and len(data)):
         raise ValueError(f"Expected {name} to return a non-empty Dataset, a DataLoader or (inputs, labels).")
-    return Source(data, _targets(data), is_prepared=True, split=split)
+    return DataSource(data, _targets(data), is_prepared=True, split=split)
 
 
 def _from_torchvision(name: str, arguments: dict[str, Any]) -> tuple[Any, str | None]:
-    """The data set, and the name of its split. Unless the arguments name another, it is the held-out one."""
+    """Return a torchvision data set and the name of its split: the held-out one, unless `arguments` name another."""
     if "/" in name or "\\" in name:
         raise ValueError(f"There is no folder {name}.")
     require_vision(f"{name!r} is no folder, and as a data set it")
@@ -119,12 +124,12 @@ def _open(builder: Any, options: dict[str, Any], name: str) -> tuple[Any, str | 
 
 
 def _held_out(builder: Any) -> list[dict[str, Any]]:
-    """The arguments that may choose the held-out split, best first. torchvision refuses a name that it lacks."""
+    """Return the sets of arguments that may choose the held-out split, to be tried in order until one is accepted."""
     from torchvision import datasets
 
     parameters = inspect.signature(builder).parameters
-    if builder.__name__ in _OWN_WAYS:
-        return [_OWN_WAYS[builder.__name__]]
+    if builder.__name__ in _SPECIAL_SPLITS:
+        return [_SPECIAL_SPLITS[builder.__name__]]
     if "train" in parameters or issubclass(builder, datasets.MNIST):  # EMNIST's `split` chooses its classes
         return [{"train": False}]
     name = next((name for name in ("split", "image_set") if name in parameters), None)
@@ -132,6 +137,7 @@ def _held_out(builder: Any) -> list[dict[str, Any]]:
 
 
 def _split_of(options: dict[str, Any]) -> str | None:
+    """Return the name of the split that a torchvision data set's arguments choose."""
     if options.get("what"):  # QMNIST's, which overrides `train`
         return options["what"]
     if "train" in options:
@@ -142,37 +148,43 @@ def _split_of(options: dict[str, Any]) -> str | None:
 
 
 def _targets(data: Any) -> np.ndarray | None:
+    """Return the class label of every item, or None if the items have none.
+
+    A data set may relabel its items as it hands them out. So its own list of labels is used only if it agrees with up
+    to 50 evenly spaced items. Otherwise every item is read.
+    """
     stored = (getattr(data, name, None) for name in ("targets", "labels", "_labels"))
     targets = next((one for one in stored if hasattr(one, "__len__") and len(one) == len(data)), None)  # type: ignore[arg-type]
-    # A data set may relabel its items as it hands them out.
     rows = np.unique(np.linspace(0, len(data) - 1, 50).astype(int)).tolist()
     some = read_batch(_without_images([data[row] for row in rows]), None).labels
     if some is None:
         return None
-    if targets is not None and all(
-        str(np.asarray(targets[row])) == str(label) for row, label in zip(rows, some, strict=True)
-    ):
+    if targets is not None and [str(np.asarray(targets[row])) for row in rows] == list(map(str, some)):
         return as_batch_labels(targets)
     labels = [read_batch(batch, None).labels for batch in DataLoader(data, 256, collate_fn=_without_images)]
     return None if any(part is None for part in labels) else np.concatenate(labels)  # type: ignore[arg-type]
 
 
 def _without_images(items: list[Any]) -> Any:
+    """Collate items for their labels alone. Each image is replaced with 0, since images may differ in size."""
     is_pair = isinstance(items[0], tuple | list)
     return torch.utils.data.default_collate([(0, *item[1:2]) for item in items] if is_pair else items)
 
 
 @dataclass(frozen=True)
-class Preparation:
-    """From an item of a data set to the model's input."""
+class ImagePreparation:
+    """Turns a PIL image into the model's input."""
 
     transform: Callable[[Any], Tensor] | None
+    """The function that does so. Without one, the image is resized to `size` and scaled to [0, 1]."""
     mode: str | None
+    """The colours to convert the image to first: "L" for grey, "RGB", or None to leave them."""
     size: int | None
     flatten: bool
 
     @classmethod
-    def for_model(cls, model: Model, transform: str | None, size: int | None) -> "Preparation":
+    def for_model(cls, model: BuiltModel, transform: str | None, size: int | None) -> "ImagePreparation":
+        """Use `--transform`, or else the model's own preprocessing, or else pixels that fit its first layer."""
         first = first_layer(model.module)
         mode = {1: "L", 3: "RGB"}.get(getattr(first, "in_channels", 0))
         if isinstance(first, nn.Linear):
@@ -191,14 +203,24 @@ class Preparation:
         return self.shaped(torch.from_numpy(pixels / 255).permute(2, 0, 1))
 
     def shaped(self, pixels: Tensor) -> Tensor:
+        """Flatten the pixels if the model starts with a linear layer."""
         return pixels.flatten() if self.flatten else pixels
 
 
-class Chosen(Dataset[Any]):
-    """Some rows of a source, prepared; with `shifts`, each cut to a frame that is moved by so many pixels."""
+class PreparedRows(Dataset[Any]):
+    """The given rows of a data source, as the model's inputs with their labels.
+
+    With `shifts`, each image loses `2 * reach` pixels of its width and height, in a crop that starts at its own `(left,
+    top)` corner, and is scaled back to its size.
+    """
 
     def __init__(
-        self, source: Source, rows: np.ndarray, prepare: Preparation, shifts: np.ndarray | None = None, reach: int = 0
+        self,
+        source: DataSource,
+        rows: np.ndarray,
+        prepare: ImagePreparation,
+        shifts: np.ndarray | None = None,
+        reach: int = 0,
     ) -> None:
         self._source, self._rows, self._prepare, self._shifts, self._reach = source, rows, prepare, shifts, reach
         self._labels = source.labels
@@ -212,11 +234,8 @@ class Chosen(Dataset[Any]):
         if not isinstance(item, tuple | list):
             return item
         image = item[0]
-        if (
-            isinstance(image, Tensor)
-            and not self._source.is_prepared
-            and (prepare.transform or prepare.size or prepare.mode == "RGB")
-        ):
+        needs_pil_image = prepare.transform or prepare.size or prepare.mode == "RGB"
+        if needs_pil_image and isinstance(image, Tensor) and not self._source.is_prepared:
             image = Image.fromarray((image[0] * 255).round().byte().numpy())
         if self._shifts is not None:
             image = _shifted(image, self._shifts[index], self._reach)
@@ -230,12 +249,13 @@ class Chosen(Dataset[Any]):
 
 
 def random_shifts(reach: int, count: int | None, random: Random) -> np.ndarray:
-    """Distinct `(left, top)` corners of a frame."""
+    """Draw `count` different `(left, top)` corners, each from 0 to `2 * reach`, or all of them for None."""
     side = 2 * reach + 1
     return np.stack(np.divmod(random.permutation(side**2)[:count].numpy(), side), axis=1)
 
 
 def _shifted(image: Any, corner: np.ndarray, reach: int) -> Any:
+    """Crop a PIL image or a tensor from `corner`, as `PreparedRows` describes, and scale it back to its size."""
     width, height = image.size if isinstance(image, Image.Image) else image.shape[:-3:-1]
     if 2 * reach >= min(width, height):
         raise ValueError(f"--translate {reach} leaves nothing of an image of {width} × {height} pixels.")

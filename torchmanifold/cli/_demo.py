@@ -1,4 +1,4 @@
-"""`torchmanifold demo`."""
+"""`torchmanifold demo`: train a small CNN on handwritten digits with the callback, and write its report."""
 
 import logging
 from collections import OrderedDict
@@ -26,6 +26,8 @@ _ANALYSES = ["glue", "linear_probe", "hebbian", "local_fci"]
 
 
 class DigitsCNN(L.LightningModule):
+    """A classifier of 8 × 8 digits, with two convolutions and one hidden layer."""
+
     def __init__(self) -> None:
         super().__init__()
         self.network = nn.Sequential(
@@ -48,6 +50,8 @@ class DigitsCNN(L.LightningModule):
 
 
 class Digits(L.LightningDataModule):
+    """scikit-learn's digits, split at random into training and validation images."""
+
     def __init__(self, seed: int = 0) -> None:
         super().__init__()
         images, labels = digits()
@@ -64,7 +68,10 @@ class Digits(L.LightningDataModule):
 
 
 def _add_shuffled_floor(report: Report, network: nn.Module, loader: DataLoader[Any], seed: int) -> None:
-    """To the last epoch only. At every epoch, `shuffle_control` would take longer than all the other analyses."""
+    """Add GLUE's values with shuffled labels to the report's last epoch.
+
+    At every epoch, `shuffle_control` would take longer than all the other analyses together.
+    """
     controlled = probe(network, loader, _LAYERS, {"glue": {"shuffle_control": True}}, seed=seed, progress=False)
     latest = latest_of(report, None)
     for one in controlled.measurements:

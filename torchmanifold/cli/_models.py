@@ -18,25 +18,28 @@ _RESCALING_MODELS = ("googlenet", "inception_v3")  # their published weights nee
 
 
 @dataclass(frozen=True)
-class Weights:
-    """Where a model's weights will come from."""
+class WeightSource:
+    """Where a model's weights come from: files, a download, or neither for random weights."""
 
     files: tuple[Path, ...] = ()
     download: bool = False
     name: str | None = None
-    """Of the published weights that are downloaded, or that the files hold or were tuned from."""
+    """The name of the published weights to download, or of those that the files hold or were tuned from."""
 
 
 @dataclass(frozen=True)
-class Model:
+class BuiltModel:
+    """A model, with the preprocessing that its inputs need."""
+
     module: nn.Module
     preprocess: Callable[[Any], Tensor] | None
-    """From an image; None where the model does not come with one."""
+    """Turns a PIL image into the model's input. None for a user's own model."""
     weights_name: str | None = None
+    """The name of the published weights that the preprocessing belongs to, if they were named or recognised."""
 
 
 def import_object(name: str) -> Any:
-    """`module:attribute` or `file.py:attribute`, also from the current folder."""
+    """Import `module:attribute` or `file.py:attribute`. A module may lie in the current folder."""
     module, _, attribute = name.rpartition(":")
     if not module:
         raise ValueError(f"Expected module:name or file.py:name, got {name!r}.")
@@ -52,16 +55,18 @@ def import_object(name: str) -> Any:
 
 
 def require_vision(purpose: str) -> None:
+    """Raise if torchvision is not installed. The message starts with `purpose`."""
     if not find_spec("torchvision"):
         raise ImportError(f"{purpose} needs the vision extra. Run `pip install torchvision timm`.")
 
 
 def first_layer(module: nn.Module) -> nn.Module | None:
+    """Return the model's first 2-D convolution or linear layer, which tells what inputs it takes."""
     return next((one for one in module.modules() if isinstance(one, nn.Conv2d | nn.Linear)), None)
 
 
-def build_model(name: str, arguments: dict[str, Any], weights: Weights, image_size: int | None) -> Model:
-    """The model is made to fit the files' weights, which `load_weights` then loads."""
+def build_model(name: str, arguments: dict[str, Any], weights: WeightSource, image_size: int | None) -> BuiltModel:
+    """Build a torchvision or timm model, or call `module:factory`. Files of weights are left for `load_weights`."""
     if ":" in name:
         if weights.download or weights.name:
             raise ValueError(
@@ -70,7 +75,7 @@ def build_model(name: str, arguments: dict[str, Any], weights: Weights, image_si
         module = import_object(name)(**arguments)
         if not isinstance(module, nn.Module):
             raise ValueError(f"Expected {name} to return an nn.Module, got {type(module).__name__}.")
-        return Model(module, None)
+        return BuiltModel(module, None)
     require_vision(f"The model {name!r}")
     try:
         return _from_library(name, arguments, weights, image_size)
@@ -80,7 +85,7 @@ def build_model(name: str, arguments: dict[str, Any], weights: Weights, image_si
         ) from None
 
 
-def _from_library(name: str, arguments: dict[str, Any], weights: Weights, image_size: int | None) -> Model:
+def _from_library(name: str, arguments: dict[str, Any], weights: WeightSource, image_size: int | None) -> BuiltModel:
     from torchvision import models
 
     known = models.list_models(models)
@@ -98,13 +103,16 @@ def _from_library(name: str, arguments: dict[str, Any], weights: Weights, image_
     )
 
 
-def _from_torchvision(name: str, arguments: dict[str, Any], weights: Weights, image_size: int | None) -> Model:
+def _from_torchvision(
+    name: str, arguments: dict[str, Any], weights: WeightSource, image_size: int | None
+) -> BuiltModel:
+    """Build a torchvision model with the preprocessing of its published weights, scaled to any `image_size`."""
     from torchvision import models
 
     choices = dict(models.get_model_weights(name).__members__)
     if weights.name and weights.name not in choices:
         raise ValueError(f"{name} has no weights {weights.name!r}. Choose from {', '.join(choices)}.")
-    published_name = weights.name or ("DEFAULT" if weights.download else _recognised(weights.files, choices))
+    published_name = weights.name or ("DEFAULT" if weights.download else _published_name_of(weights.files, choices))
     published = choices[published_name or "DEFAULT"]
     if name.startswith("vit") and not published_name:  # the default weights may be for larger images
         published = min([published, *choices.values()], key=lambda one: one.transforms().crop_size)
@@ -130,11 +138,14 @@ def _from_torchvision(name: str, arguments: dict[str, Any], weights: Weights, im
                 "does not, pass --model_args.transform_input=false."
             )
     module = models.get_model(name, weights=published if weights.download else None, **defaults | arguments)
-    return Model(module, preprocess, published.name if published_name else None)
+    return BuiltModel(module, preprocess, published.name if published_name else None)
 
 
-def _recognised(files: tuple[Path, ...], choices: dict[str, Any]) -> str | None:
-    """torchvision's files are named after the start of their SHA-256, so a renamed one is known too."""
+def _published_name_of(files: tuple[Path, ...], choices: dict[str, Any]) -> str | None:
+    """Return the name of the published weights that a single file holds, or None.
+
+    torchvision's file names contain the start of their SHA-256, so a renamed file is recognised too.
+    """
     if len(files) != 1:
         return None
     digest = hashlib.sha256()
@@ -149,18 +160,17 @@ def _recognised(files: tuple[Path, ...], choices: dict[str, Any]) -> str | None:
     return None
 
 
-def _from_timm(name: str, arguments: dict[str, Any], weights: Weights, image_size: int | None) -> Model:
+def _from_timm(name: str, arguments: dict[str, Any], weights: WeightSource, image_size: int | None) -> BuiltModel:
+    """Build a timm model with the preprocessing of its configuration, fitted to `image_size` and to grey inputs."""
     import timm
 
     tagged = f"{name}.{weights.name}" if weights.name else name
     try:
         published = timm.models.get_pretrained_cfg(tagged)
     except RuntimeError:
-        stem = name.partition(".")[0]
+        stem, _, tag = tagged.partition(".")
         tags = [one.partition(".")[2] for one in timm.list_pretrained(f"{stem}.*")]
-        raise ValueError(
-            f"{stem} has no weights {tagged.partition('.')[2]!r}. Choose from {', '.join(tags)}."
-        ) from None
+        raise ValueError(f"{stem} has no weights {tag!r}. Choose from {', '.join(tags)}.") from None
     if image_size and getattr(published, "fixed_input_size", False):
         arguments = {"img_size": image_size, **arguments}
     module = timm.create_model(tagged, pretrained=weights.download, **arguments)
@@ -171,4 +181,4 @@ def _from_timm(name: str, arguments: dict[str, Any], weights: Weights, image_siz
         config["input_size"] = (3, size, size) if isinstance(size, int) else (3, *size)
     if getattr(first_layer(module), "in_channels", 3) == 1:
         config |= {key: (sum(config[key]) / len(config[key]),) for key in ("mean", "std")}
-    return Model(module, timm.data.create_transform(**config), weights.name)
+    return BuiltModel(module, timm.data.create_transform(**config), weights.name)

@@ -1,4 +1,4 @@
-"""Flags and config files."""
+"""The flags of every subcommand, and reading them from the command line and from config files."""
 
 import codecs
 import itertools
@@ -11,11 +11,12 @@ from jsonargparse import ArgumentError, ArgumentParser, Namespace
 
 from torchmanifold import __version__
 
-LIMITS = ("samples_per_class", "max_classes", "max_features", "max_samples")
-SAMPLE_FLAGS = (*LIMITS, "min_samples_per_class", "classes", "balanced", "ignore_index", "seed")
+_LIMITS = ("samples_per_class", "max_classes", "max_features", "max_samples")
+SAMPLE_FLAGS = (*_LIMITS, "min_samples_per_class", "classes", "balanced", "ignore_index", "seed")
 
 
 def parse(arguments: list[str]) -> tuple[str, Namespace]:
+    """Return the subcommand's name and its flags. A mistake raises a `ValueError` that points to `--help`."""
     parser = _parser("Manifold capacity and representation geometry of neural networks and recordings.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subcommands(dest="command")
@@ -31,12 +32,12 @@ def parse(arguments: list[str]) -> tuple[str, Namespace]:
 
 
 def asks_for_analyses(arguments: list[str]) -> bool:
-    """`--analyses list` needs no file and no model."""
+    """Return whether the arguments hold `--analyses list`, which is answered without a file or a model."""
     return "--analyses=list" in arguments or ("--analyses", "list") in itertools.pairwise(arguments)
 
 
 def _normalized(arguments: list[str]) -> list[str]:
-    """Dashes in flags become underscores, and configs move to the front so that every flag overrides them."""
+    """Turn dashes in flags into underscores, and move `--config` to the front so that every flag overrides it."""
     words = (re.sub(r"^--[\w-]+", lambda flag: "--" + flag[0][2:].replace("-", "_"), one) for one in arguments)
     configs: list[str] = []
     rest: list[str] = []
@@ -50,7 +51,7 @@ def _normalized(arguments: list[str]) -> list[str]:
 
 
 def _decoded(config: str) -> str:
-    """A config file's name if it is ASCII, and else its text: jsonargparse knows only the system's encoding."""
+    """Return a config file's name if its content is ASCII, and else its text: jsonargparse knows only one encoding."""
     data = Path(config).read_bytes() if os.path.isfile(config) else b""
     if data.isascii():
         return config
@@ -70,7 +71,7 @@ def _demo() -> ArgumentParser:
     parser = _parser("Train a small CNN on scikit-learn's digits with the callback.")
     parser.add_argument("--out", type=str, default="torchmanifold-demo", help="Folder for the report and the logs.")
     parser.add_argument("--epochs", type=int, default=6, help="How long to train.")
-    parser.add_argument("--seed", type=int, default=0, help="Of the split, the weights and the analyses.")
+    parser.add_argument("--seed", type=int, default=0, help="Seeds the split, the weights and the analyses.")
     return parser
 
 
@@ -85,7 +86,7 @@ def _probe() -> ArgumentParser:
     add("--data", type=str | None, help="An image folder, a torchvision data set, digits, or module:factory.")
     add("--data_args", type=dict[str, Any], default={}, help="For its builder, as in --data_args.root=data.")
     add("--transform", type=str | None, help="module:function from an image to a tensor, in place of the model's own.")
-    add("--image_size", type=int | None, help="In place of the model's own size.")
+    add("--image_size", type=int | None, help="The images' side in pixels, in place of the model's own.")
     add("--layers", type=str, nargs="+", help="Names, globs, type:ReLU, input or output. By default 5 to 20.")
     add("--list_layers", action="store_true", help="Print the layers and their shapes, and stop.")
     add("--pooling", type=str | dict[str, str], default="flatten", help="flatten, mean, cls, last, steps or pixels.")
@@ -105,12 +106,7 @@ def _analyze() -> ArgumentParser:
     add("file", type=str, help="A table (CSV, Excel, Parquet) or arrays (NumPy, torch, MATLAB, HDF5, netCDF).")
     add("--features", type=str, nargs="+", help="The columns, or the array's path, as in rates/1. Globs match several.")
     add("--labels", type=str | None, help="The column, array or file of class labels, or none.")
-    add(
-        "--latents",
-        type=str,
-        nargs="+",
-        help="The columns, array or file of latents, for hebbian, or of binary factors.",
-    )
+    add("--latents", type=str, nargs="+", help="The columns, array or file of latents (hebbian) or of binary factors.")
     add("--ignore", type=str, nargs="+", help="Columns that are no features.")
     add(
         "--axes",
@@ -124,7 +120,7 @@ def _analyze() -> ArgumentParser:
     add("--bin_size", type=int, default=1, help="Average so many successive time steps into one.")
     add("--drop_missing", action="store_true", help="Drop the points that lack a value or a label, and count them.")
     add("--header", type=bool | None, help="Whether a table has a header. By default its first rows decide.")
-    add("--sheet", type=str | None, help="Of a workbook that holds several tables.")
+    add("--sheet", type=str | None, help="The sheet to read, in a workbook that holds several tables.")
     add("--decimal", type=str | None, help="point or comma, where a table's numbers could be read either way.")
     _add_analysis_flags(parser, (None, None, None, None))
     return parser
@@ -138,24 +134,15 @@ def _report() -> ArgumentParser:
 
 
 def _add_analysis_flags(parser: ArgumentParser, limits: tuple[int | None, ...]) -> None:
+    """Add the flags that `probe` and `analyze` share. `limits` are the defaults of the flags in `_LIMITS`."""
     add = parser.add_argument
-    add(
-        "--analyses",
-        type=str,
-        nargs="+",
-        help="By default glue, hebbian and local_fci. --analyses list names them all.",
-    )
-    add("--options", type=dict[str, Any], default={}, help="Of the analyses, as in --options.glue.n_draws=500.")
+    add("--analyses", type=str, nargs="+", help="By default glue, hebbian and local_fci. --analyses list names all.")
+    add("--options", type=dict[str, Any], default={}, help="The analyses' options, as in --options.glue.n_draws=500.")
     meanings = ("points of a class", "classes", "features, by random projection", "points, without labels")
-    for name, default, meaning in zip(LIMITS, limits, meanings, strict=True):
+    for name, default, meaning in zip(_LIMITS, limits, meanings, strict=True):
         add(f"--{name}", type=int | None, default=default, help=f"Keep at most so many {meaning}; null keeps all.")
     add("--min_samples_per_class", type=int, default=2, help="Leave smaller classes out.")
-    add(
-        "--classes",
-        type=str | int | float,
-        nargs="+",
-        help="The labels of the classes to keep, or frequent for the largest.",
-    )
+    add("--classes", type=str | int | float, nargs="+", help="The labels to keep, or frequent for the largest classes.")
     add("--balanced", action="store_true", help="Keep equally many points of every class.")
     add("--ignore_index", type=int | None, default=-100, help="Skip the points that have this label.")
     add("--per_step", action="store_true", help="Also analyse each time step by itself. Implies --pooling steps.")

@@ -1,8 +1,9 @@
-"""`torchmanifold probe`."""
+"""`torchmanifold probe`: measure the layers of a trained model, for one checkpoint or for each of several."""
 
 import itertools
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,57 +17,57 @@ from tqdm.auto import tqdm
 from torchmanifold._errors import check_count, check_number, speaking, warn
 from torchmanifold._labels import find_classes
 from torchmanifold.capture import read_batch
-from torchmanifold.cli._datasets import Chosen, Preparation, Source, open_data
-from torchmanifold.cli._images import Images, choose_images
-from torchmanifold.cli._models import Model, Weights, build_model
-from torchmanifold.cli._shared import chosen_analyses, finish, results_folder, sample_options, split_at_commas, typed
+from torchmanifold.cli._datasets import DataSource, ImagePreparation, PreparedRows, open_data
+from torchmanifold.cli._images import ChosenImages, choose_images
+from torchmanifold.cli._messages import in_flags
+from torchmanifold.cli._models import BuiltModel, WeightSource, build_model
+from torchmanifold.cli._shared import chosen_analyses, finish, parsed, results_folder, sample_options, split_at_commas
 from torchmanifold.cli._weights import load_weights
-from torchmanifold.cli._words import in_flags
-from torchmanifold.readers import existing_file, explaining_memory, without_allocator
+from torchmanifold.readers import advise_on_memory, existing_file, explaining_memory
 from torchmanifold.report import Measurement, Report
 from torchmanifold.results import SHARED_EXAMPLES, add, by_time, share_most_examples, text_table
 from torchmanifold.sampling import SampleOptions
 from torchmanifold.tracker import Tracker, list_layers
 
 Time = tuple[int | None, int | None]
-"""An epoch and a step."""
+"""The epoch and the step of a checkpoint, where they are known."""
 
 
 def run(flags: Namespace) -> None:
     names = list(flags.as_dict())
     with (
-        speaking(lambda message: in_flags(without_allocator(message), names)),
+        speaking(lambda message: in_flags(advise_on_memory(message), names)),
         explaining_memory("A smaller `batch_size` or `image_size` helps too."),
     ):
         _run(flags)
 
 
 def _run(flags: Namespace) -> None:
-    _check(flags)
-    analyses, options, weights = chosen_analyses(flags), sample_options(flags), _weights(flags)
-    data = open_data(flags.data or "digits", typed(flags.data_args))
+    """Build the model and open the data, then measure every checkpoint with every seed, and save the report."""
+    _check_flags(flags)
+    analyses, options, weights = chosen_analyses(flags), sample_options(flags), _weight_source(flags)
+    data = open_data(flags.data or "digits", parsed(flags.data_args))
     torch.manual_seed(flags.seed)
-    model = build_model(flags.model, typed(flags.model_args), weights, flags.image_size)
+    model = build_model(flags.model, parsed(flags.model_args), weights, flags.image_size)
     module = model.module.to(_device(flags.device)).eval()
-    prepare = Preparation.for_model(model, flags.transform, flags.image_size)
+    prepare = ImagePreparation.for_model(model, flags.transform, flags.image_size)
 
-    def load(path: Path) -> Time:
-        return load_weights(module, path, flags.weights_prefix)
-
-    checkpoints = _in_order(weights.files, list(map(load, weights.files)))  # all are checked before the slow part
+    load = partial(load_weights, module, prefix=flags.weights_prefix)
+    checkpoints = _sorted_by_time(weights.files, list(map(load, weights.files)))  # all are checked before the slow part
     if flags.list_layers:
-        loader = data if isinstance(data, DataLoader) else DataLoader(Chosen(data, np.zeros(2, int), prepare), 2)
+        loader = data if isinstance(data, DataLoader) else DataLoader(PreparedRows(data, np.zeros(2, int), prepare), 2)
         print(_layer_table(module, next(iter(loader))))
         return
     if flags.weights is None and model.preprocess:
         warn("The model has random weights. Pass --weights hub or --weights FILE for trained ones.")
-    folder, account = results_folder(flags.out), _account(data, model, flags)
+    folder, account = results_folder(flags.out), _describe_data(data, model, flags)
     print(account["summary"], flush=True)
 
     is_curve = len(checkpoints) > 1
     if is_curve:
         load(checkpoints[-1][0])  # the last one decides which images are best classified
-    runs = _runs(data, module, prepare, analyses, {**options, "classes": _classes(options["classes"], data)}, flags)
+    options["classes"] = _class_labels(options["classes"], data)
+    runs = _runs_by_seed(data, module, prepare, analyses, options, flags)
     report = Report({**runs[0][0].report.settings, "data": account})
     rounds = list(itertools.product(range(len(checkpoints) or 1), runs))
     for place, (tracker, images) in tqdm(rounds, "Checkpoints and seeds", leave=False, disable=len(rounds) == 1):
@@ -81,7 +82,7 @@ def _run(flags: Namespace) -> None:
     finish(report, flags, folder)
 
 
-def _check(flags: Namespace) -> None:
+def _check_flags(flags: Namespace) -> None:
     if not flags.model or not (flags.data or flags.list_layers):
         raise ValueError("probe needs --model and --data, as in `torchmanifold probe --model resnet18 --data digits`.")
     check_count("batch_size", flags.batch_size)
@@ -93,23 +94,24 @@ def _check(flags: Namespace) -> None:
         check_number("most_confident", flags.most_confident, above=0, most=1)
 
 
-def _weights(flags: Namespace) -> Weights:
+def _weight_source(flags: Namespace) -> WeightSource:
     given = flags.weights or ["random"]
     source, _, name = given[0].partition(":")
     if len(given) == 1 and source == "hub":
-        return Weights(download=not flags.list_layers, name=name or flags.weights_name)
+        return WeightSource(download=not flags.list_layers, name=name or flags.weights_name)
     files = () if given == ["random"] else tuple(map(existing_file, given))
-    return Weights(files, name=flags.weights_name)
+    return WeightSource(files, name=flags.weights_name)
 
 
-def _in_order(files: tuple[Path, ...], times: list[Time]) -> list[tuple[Path, Time]]:
+def _sorted_by_time(files: tuple[Path, ...], times: list[Time]) -> list[tuple[Path, Time]]:
+    """Pair the files with their times, in order. If the recorded times are missing or repeat, the names give epochs."""
     if len(files) > 1 and (len(set(times)) < len(times) or any(epoch is None for epoch, _ in times)):
         times = [(epoch, None) for epoch in _epochs_by_name(files)]
     return sorted(zip(files, times, strict=True), key=lambda one: (one[1][0] or 0, one[1][1] or 0))
 
 
 def _epochs_by_name(files: tuple[Path, ...]) -> list[int]:
-    """The first number that tells the files' names apart, as in epoch10.pt; else their places."""
+    """Return the first number that tells the files' names apart, as in epoch10.pt, or else count the files from 0."""
     for numbers in zip(*(map(int, re.findall(r"\d+", path.stem)) for path in files), strict=False):
         if len(set(numbers)) == len(files):
             return list(numbers)
@@ -134,9 +136,10 @@ def _layer_table(module: nn.Module, batch: Any) -> str:
     return text_table([["layer", "type", "output for a batch", "calls", "by default"], *rows])
 
 
-def _account(data: Source | DataLoader[Any], model: Model, flags: Namespace) -> dict[str, Any]:
+def _describe_data(data: DataSource | DataLoader[Any], model: BuiltModel, flags: Namespace) -> dict[str, Any]:
+    """Return the report's `settings["data"]`, whose `summary` names the data, the split and the preprocessing."""
     summary, split = f"Data: {flags.data}", None
-    if isinstance(data, Source):
+    if isinstance(data, DataSource):
         split = data.split
         classes = "" if data.labels is None else f" in {len(np.unique(data.labels)):,} classes"
         summary += f"{f', {split} split' if split else ''}, with {len(data.items):,} examples{classes}"
@@ -145,26 +148,30 @@ def _account(data: Source | DataLoader[Any], model: Model, flags: Namespace) -> 
     return {"summary": f"{summary}.", "source": flags.data, "split": split, "weights_name": model.weights_name}
 
 
-def _classes(classes: Any, data: Source | DataLoader[Any]) -> Any:
-    """Flags are text, and labels may be numbers."""
+def _class_labels(classes: Any, data: DataSource | DataLoader[Any]) -> Any:
+    """Turn the names of `--classes`, which are text, into the data's labels, which may be numbers."""
     if not isinstance(classes, list):
         return classes
-    if isinstance(data, Source) and data.labels is not None:
+    if isinstance(data, DataSource) and data.labels is not None:
         return find_classes(classes, data.labels)
     batch = next(iter(data)) if isinstance(data, DataLoader) else None
     labels = None if batch is None else read_batch(batch, None).labels
-    return classes if labels is not None and labels.dtype.kind == "U" else list(map(typed, classes))
+    return classes if labels is not None and labels.dtype.kind == "U" else list(map(parsed, classes))
 
 
-def _runs(
-    data: Source | DataLoader[Any],
+def _runs_by_seed(
+    data: DataSource | DataLoader[Any],
     module: nn.Module,
-    prepare: Preparation,
+    prepare: ImagePreparation,
     analyses: dict[str, Any] | None,
     options: dict[str, Any],
     flags: Namespace,
-) -> list[tuple[Tracker, Images]]:
-    """A loader is read once for all seeds. From a data set, each seed reads only its own images."""
+) -> list[tuple[Tracker, ChosenImages]]:
+    """Return the Trackers to run, each with its images.
+
+    A DataLoader gets one Tracker, which reads it once for all seeds. A data set gets one for each seed, which reads
+    only the images of that seed's sample.
+    """
 
     def tracker(seed: int, repeats: int) -> Tracker:
         return Tracker(
@@ -182,15 +189,15 @@ def _runs(
     if (flags.most_confident or flags.translate) and (isinstance(data, DataLoader) or data.targets is None):
         raise ValueError("--most_confident and --translate need a data set with class labels, not a DataLoader.")
     if isinstance(data, DataLoader):
-        return [(tracker(flags.seed, flags.repeats), Images(data))]
+        return [(tracker(flags.seed, flags.repeats), ChosenImages(data))]
     return [
         (tracker(seed, 1), choose_images(data, module, prepare, SampleOptions(**{**options, "seed": seed}), flags))
         for seed in range(flags.seed, flags.seed + flags.repeats)
     ]
 
 
-def _measure(tracker: Tracker, images: Images, time: Time) -> list[Measurement]:
-    """The tracker saw only the chosen images, so it does not know how many there were to choose from."""
+def _measure(tracker: Tracker, images: ChosenImages, time: Time) -> list[Measurement]:
+    """Measure the images, and correct the counts of available points and classes: the Tracker saw only those chosen."""
     n_earlier = len(tracker.report.measurements)
     tracker.measure(images.loader, *time, split="probe")
     made = []

@@ -1,4 +1,4 @@
-"""`torchmanifold report`."""
+"""`torchmanifold report`: draw the page of a saved report again, or compare several reports on one page."""
 
 from pathlib import Path
 
@@ -21,18 +21,19 @@ def run(flags: Namespace) -> None:
         ((source, report),) = reports.items()
         folder = _redraw(source, report, flags.out)
     else:
-        folder = _compare(groups, flags.out)
+        folder = _compare(groups, reports, flags.out)
     print(f"\nWrote {folder / 'report.html'}")
 
 
 def _load(name: str) -> dict[str, Report]:
-    """A folder's report. If it has none of its own, those of its subfolders are training seeds."""
+    """Load a folder's report. If it has none, load those of its subfolders, as runs with different training seeds."""
     folder = Path(name).expanduser()
     seeds = [] if (folder / "results.json").exists() else sorted(folder.glob("*/results.json"))
     return {str(path.parent): Report.load(path) for path in seeds} or {name: Report.load(name)}
 
 
 def _redraw(name: str, report: Report, out: str | None) -> Path:
+    """Write and print one report, and return its folder. In the report's own folder, only the page is written."""
     source = Path(name).expanduser()
     source = source.parent if source.is_file() else source
     if out is None and not source.is_dir():  # a URL
@@ -46,11 +47,11 @@ def _redraw(name: str, report: Report, out: str | None) -> Path:
     return folder
 
 
-def _compare(groups: dict[str, dict[str, Report]], out: str | None) -> Path:
+def _compare(groups: dict[str, dict[str, Report]], reports: dict[str, Report], out: str | None) -> Path:
+    """Write one page and one table for all `reports`, and print how each of the `groups` differs from the first."""
     folder = output_folder(out or "torchmanifold-comparison")
     if (folder / "results.json").exists():
         raise ValueError(f"{folder} holds a report of its own, whose table would be lost. Choose another --out.")
-    reports = {source: report for group in groups.values() for source, report in group.items()}
     rows = [{"run": source, **row} for source, report in reports.items() for row in report.rows()]
     Location.of(folder / "results.csv").write(to_csv(rows, ("run", *COLUMNS)))
 

@@ -1,4 +1,4 @@
-"""What the commands that analyse have in common."""
+"""What several subcommands need: turning flags into options, checking the output folder, and saving and printing."""
 
 import math
 import os
@@ -18,17 +18,15 @@ from torchmanifold.sampling import SampleOptions
 
 
 def list_of_analyses() -> str:
-    rows = [
-        [name, analysis.title + (" (by default)" if name in DEFAULT_ANALYSES else "")]
-        for name, analysis in ANALYSES.items()
-    ]
+    """Return the text that `--analyses list` prints."""
     width = max(map(len, ANALYSES))
-    return "\n".join(f"{name:{width}}  {title}" for name, title in rows)
+    marks = dict.fromkeys(DEFAULT_ANALYSES, " (by default)")
+    return "\n".join(f"{name:{width}}  {analysis.title}{marks.get(name, '')}" for name, analysis in ANALYSES.items())
 
 
 def chosen_analyses(flags: Namespace) -> dict[str, Any] | None:
-    """With their options, checked before any slow work."""
-    options = typed(flags.options)
+    """Return the checked analyses of `--analyses`, each with its `--options`, or None if neither flag is given."""
+    options = parsed(flags.options)
     for name in [name for name in options if "." in name]:
         analysis, _, option = name.partition(".")
         options.setdefault(analysis, {})[option] = options.pop(name)
@@ -42,7 +40,7 @@ def chosen_analyses(flags: Namespace) -> dict[str, Any] | None:
 
 
 def sample_options(flags: Namespace) -> dict[str, Any]:
-    """Those of `SampleOptions`, checked before any slow work."""
+    """Return the arguments of `SampleOptions` that the flags give, checked before any slow work."""
     check_count("repeats", flags.repeats)
     options = {name: flags[name] for name in SAMPLE_FLAGS}
     if flags.classes:
@@ -54,13 +52,14 @@ def sample_options(flags: Namespace) -> dict[str, Any]:
 
 
 def split_at_commas(words: list[str] | None) -> list[str]:
+    """Return the names of a flag that takes them apart, as in `a b`, or joined, as in `a,b`."""
     return [name.strip() for given in words or () for name in given.split(",")]
 
 
-def typed(given: Any) -> Any:
-    """The values of flags such as --model_args.depth=3 arrive as text."""
+def parsed(given: Any) -> Any:
+    """Read the values of flags such as `--model_args.depth=3`, which arrive as text, as YAML would read them."""
     if isinstance(given, dict):
-        return {name: typed(value) for name, value in given.items()}
+        return {name: parsed(value) for name, value in given.items()}
     if not isinstance(given, str):
         return given
     # YAML takes 1e-3 for text.
@@ -68,6 +67,7 @@ def typed(given: Any) -> Any:
 
 
 def output_folder(name: str) -> Path:
+    """Make the folder of `--out`, or say why that is impossible."""
     folder = Path(name).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -77,7 +77,10 @@ def output_folder(name: str) -> Path:
 
 
 def results_folder(name: str) -> Path:
-    """Checked, but not made yet. A command can be run again, but a training run's measurements cannot."""
+    """Check that results can be written to `--out`, without making the folder yet.
+
+    Earlier results of a command may be overwritten. Those of a training run may not, since they cannot be made again.
+    """
     folder = Path(name).expanduser()
     nearest = next(one for one in (folder.absolute(), *folder.absolute().parents) if os.path.exists(one))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
@@ -92,7 +95,10 @@ def results_folder(name: str) -> Path:
 
 
 def finish(report: Report, flags: Namespace, folder: Path) -> None:
-    """Save and print. An analysis that was asked for and gave nothing at all is an error."""
+    """Save the report with the flags in its settings, and print its tables.
+
+    Raises if nothing was measured, or if an analysis that `--analyses` names gave no value at all.
+    """
     given = {name: value for name, value in flags.as_dict().items() if name not in ("config", "out", "options")}
     report.settings = Report({**given, **report.settings, "seed": flags.seed, "repeats": flags.repeats}).settings
     measured = {row["key"].partition("/")[0] for row in report.rows() if not math.isnan(row["value"])}
@@ -106,7 +112,7 @@ def finish(report: Report, flags: Namespace, folder: Path) -> None:
 
 
 def _tables_by_step(report: Report) -> list[str]:
-    """With --per_step, the first measure of each analysis at every time step."""
+    """Return a table of each analysis's headline measure at every time step. There are none without `--per_step`."""
     layers = at_epoch(report, None, None)[1]
     stepped = {key for repeats in layers.values() for one in repeats for key in one.by_step}
     tables = []

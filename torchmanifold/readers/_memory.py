@@ -1,4 +1,4 @@
-"""Running out of memory, in words that say what to do."""
+"""Replacing the messages of a failed allocation with advice on the options that need less memory."""
 
 import re
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from torchmanifold._errors import TooLargeError
 
-# How NumPy, pandas, numba and torch's allocators say it, up to the end of the message.
+# Matches the error of NumPy's, pandas', numba's or torch's allocator, up to the end of the message.
 _ALLOCATOR = re.compile(
     r"(\w*MemoryError\b|(RuntimeError|OSError|ParserError): [^\n]*(allocate memory|out of memory|bad_alloc)).*",
     re.DOTALL,
@@ -17,12 +17,14 @@ _ADVICE = (
 )
 
 
-def without_allocator(message: str) -> str:
+def advise_on_memory(message: str) -> str:
+    """Return `message` with advice in place of an allocator's error text, if it quotes one."""
     return _ALLOCATOR.sub(_ADVICE, message)
 
 
 @contextmanager
 def explaining_memory(more_advice: str = "") -> Iterator[None]:
+    """Turn running out of memory inside the block into a `TooLargeError` that says what to do."""
     try:
         yield
     except Exception as error:

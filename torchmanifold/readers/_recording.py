@@ -1,47 +1,52 @@
-"""From what was found to points with their labels, and an account of what was taken as what."""
+"""`read_recording`: from a file or an object to points with their labels, and an account of what was taken as what."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from torchmanifold._arrays import is_sparse
+from torchmanifold._arrays import dense, is_sparse
 from torchmanifold._errors import warn
-from torchmanifold._labels import as_labels, from_one_hot, split_missing
+from torchmanifold._labels import as_label_array, as_labels, from_one_hot, split_missing
 from torchmanifold._tensors import chunks
-from torchmanifold.readers._request import Found, ReadOptions, names_in
-from torchmanifold.readers._sources import find
-from torchmanifold.readers.arrays._axes import Points, Ragged, as_array, guess_roles, spread, to_points
-from torchmanifold.readers.arrays._nodes import Items
-from torchmanifold.readers.tables._suspects import suspects_by_value
+from torchmanifold.readers._axes import PointArray, RaggedArrays, as_array, guess_roles, spread_over_points, to_points
+from torchmanifold.readers._common import ReadOptions, SourceArrays, labels_with_gaps, quoted
+from torchmanifold.readers._sources import find_arrays
+from torchmanifold.readers._suspects import suspect_columns
+from torchmanifold.readers.arrays._nodes import ArrayList
 
 
 @dataclass(frozen=True)
 class Recording:
+    """The user's data, ready to be analysed: one row per point, and no missing values."""
+
     features: Any
-    """`(points, features)`, or `(points, steps, features)`: finite, in an array or a sparse matrix."""
+    """An array or a sparse matrix of shape `(points, features)`, or `(points, steps, features)` if steps are kept."""
     labels: np.ndarray | None
     latents: np.ndarray | None
     steps: np.ndarray | None
-    """The first step of each bin of time that was used."""
+    """The first time step of each bin that was used, or None if there is no axis of time."""
     account: dict[str, Any]
-    """What was taken as what, with a `summary` in words."""
+    """What was taken as what, for `report.settings["data"]`. Its `summary` says that in sentences."""
 
 
-def read_recording(data: Any, request: ReadOptions, needs_labels: bool = False) -> Recording:
-    """With `needs_labels`, a source that may hold labels under another name is refused."""
-    found = find(data, request, needs_labels)
+def read_recording(data: Any, options: ReadOptions, needs_labels: bool = False) -> Recording:
+    """Read a path, an array, a data frame or a container of arrays into a `Recording`.
+
+    With `needs_labels`, it is an error to find no labels in a source that may hold them under another name.
+    """
+    found = find_arrays(data, options, needs_labels)
     values = as_array(found.features, "features")
-    labels, latents = _label_array(found, values), _latent_array(found.latents)
+    labels = None if found.labels is None else _label_array(found.labels, found.roles)
+    latents = None if found.latents is None else np.asarray(dense(as_array(found.latents, "latents")), float)
     roles = found.roles
-    if roles is None or (found.is_table and not request.axes):
+    if not roles or (found.is_table and not options.axes):
         roles = _default_roles(found, values, labels, latents)
 
-    points = to_points(values, roles, request)
+    points = to_points(values, roles, options)
     if labels is not None:
-        labels = spread(labels, points, "labels")
-    elif "class" in roles and request.labels is None:
+        labels = spread_over_points(labels, points, "labels")
+    elif "class" in roles and options.labels is None:
         labels = _classes_along_axes(points, found.features)
         found.origins["labels"] = "the axis of classes"
     if latents is not None:
@@ -49,22 +54,22 @@ def read_recording(data: Any, request: ReadOptions, needs_labels: bool = False) 
     features = _without_ignored(points.values, found.ignored)
 
     shape = features.shape
-    features, labels, latents = _complete(features, labels, latents, request.drop_missing, found.gap_hint)
+    features, labels, latents = _handle_missing(features, labels, latents, options.drop_missing, found.gap_hint)
     if labels is not None:
         _refuse_lone_points(labels, features)
-    if not found.is_table and request.ignore is None and features.shape[1:] == shape[1:]:
+    if not found.is_table and options.ignore is None and features.shape[1:] == shape[1:]:
         _warn_of_suspects(features, labels)
 
     account = {
         "source": found.source,
         "axes": roles,
-        "shape": None if isinstance(values, Ragged) else list(values.shape),
+        "shape": None if isinstance(values, RaggedArrays) else list(values.shape),
         "n_points": features.shape[0],
         "n_features": features.shape[-1],
         "n_classes": None if labels is None else len(np.unique(labels)),
         "n_latents": 0 if latents is None else latents.shape[1],
         **{role: found.origins.get(role) for role in ("features", "labels", "latents")},
-        "time": _time_in_words(points.steps, request),
+        "time": _time_in_words(points.steps, options),
         "left_out": found.left_out,
         "n_dropped_points": shape[0] - features.shape[0],
         "n_dropped_features": shape[-1] - features.shape[-1],
@@ -72,61 +77,51 @@ def read_recording(data: Any, request: ReadOptions, needs_labels: bool = False) 
     return Recording(features, labels, latents, points.steps, {"summary": _summary(account), **account})
 
 
-def _label_array(found: Found, values: Any) -> np.ndarray | None:
-    """The labels in their own shape, with None for a missing one."""
-    if found.labels is None:
-        return None
-    labels = found.labels
-    n_axes = sum(role in ("point", "class") for role in found.roles or ["point"])
-    shape = tuple(getattr(labels, "shape", ())) or np.array(labels, object).shape
-    if n_axes > 1 and len(shape) > 1 and 1 not in shape:
-        labels = labels.reshape(-1) if isinstance(labels, Tensor | np.ndarray) else np.array(labels, object).ravel()
-    else:
-        labels, shape = from_one_hot(labels), (-1,)
-    present, missing = split_missing(labels)
-    if not missing.any():
-        return present.reshape(shape)
-    array = np.full(len(missing), None, object)
-    array[~missing] = present
-    return array.reshape(shape)
+def _label_array(labels: Any, roles: list[str]) -> np.ndarray:
+    """Return the labels with None for each missing one: as a grid if they span several axes, and else as a vector."""
+    labels = as_label_array(labels)
+    n_point_axes = sum(role in ("point", "class") for role in roles)
+    if n_point_axes > 1 and labels.ndim > 1 and 1 not in labels.shape:
+        return labels_with_gaps(labels.reshape(-1)).reshape(labels.shape)
+    return labels_with_gaps(from_one_hot(labels))
 
 
-def _latent_array(latents: Any) -> np.ndarray | None:
-    if latents is None:
-        return None
-    array = as_array(latents, "latents")
-    return np.asarray(array.toarray() if is_sparse(array) else array, float)
-
-
-def _default_roles(found: Found, values: Any, labels: np.ndarray | None, latents: np.ndarray | None) -> list[str]:
+def _default_roles(found: SourceArrays, values: Any, labels: Any, latents: Any) -> list[str]:
+    """Return the roles of the axes when `axes` is not given."""
     n_targets = None
     if labels is not None:
         n_targets = len(labels)
     elif latents is not None and latents.ndim:
         n_targets = max(latents.shape)
     if found.roles and n_targets in (None, values.shape[0]):
-        return found.roles  # a header names the features
-    return guess_roles(values, isinstance(found.features, Items), labels, n_targets)
+        return found.roles  # the table's header has names, so its columns are the features
+    return guess_roles(values, isinstance(found.features, ArrayList), labels, n_targets)
 
 
-def _classes_along_axes(points: Points, source: Any) -> np.ndarray:
-    """Arrays that are one class each lend it their names. Several axes of classes give every combination."""
+def _classes_along_axes(points: PointArray, source: Any) -> np.ndarray:
+    """Label each point by its place along the axes of classes.
+
+    If each class is a named array of `source`, that name is its label. With several axes of classes, each combination
+    of places is a class.
+    """
     places = [place for role, place in points.grid.values() if role == "class"]
-    is_named = isinstance(source, Items) and source.are_named
+    is_named = isinstance(source, ArrayList) and source.are_named
     if len(places) == 1 and is_named and points.grid.get(0, ("",))[0] == "class":
         return np.array(source.names)[places[0]]
     return np.ravel_multi_index(places, [place.max() + 1 for place in places])
 
 
-def _spread_latents(latents: np.ndarray, points: Points) -> np.ndarray:
+def _spread_latents(latents: np.ndarray, points: PointArray) -> np.ndarray:
+    """Return the latents with one row per point. They may come transposed, or along some of the features' axes."""
     n_points = points.values.shape[0]
     if latents.ndim == 2 and latents.shape[1] == n_points != len(latents):
         latents = latents.T
     is_one_latent = latents.ndim == 1 or latents.shape == tuple(place.max() + 1 for _, place in points.grid.values())
-    return spread(latents[..., None] if is_one_latent else latents, points, "latents", n_own_axes=1)
+    return spread_over_points(latents[..., None] if is_one_latent else latents, points, "latents", n_own_axes=1)
 
 
 def _without_ignored(features: Any, ignored: list[str]) -> Any:
+    """Remove the features whose numbers, counted from 0, are in `ignored`."""
     if not ignored:
         return features
     width = features.shape[-1]
@@ -135,18 +130,17 @@ def _without_ignored(features: Any, ignored: list[str]) -> Any:
             f"For an array, `ignore` takes the numbers of features, from 0 to {width - 1}. Choose an array with "
             "`features`."
         )
-    kept = np.setdiff1d(np.arange(width), list(map(int, ignored)))
-    return features[:, kept] if features.ndim == 2 else features[:, :, kept]
+    return features[..., np.setdiff1d(np.arange(width), list(map(int, ignored)))]
 
 
-def _gaps(features: Any) -> tuple[np.ndarray, np.ndarray]:
-    """How many values each point lacks, and how many points lack each feature."""
+def _count_missing(features: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Count the features that each point lacks, and the points that lack each feature. Refuse infinite values."""
     n_points, width = features.shape[0], features.shape[-1]
     by_point, by_feature = np.zeros(n_points, int), np.zeros(width, int)
     if features.dtype.kind != "f" or (is_sparse(features) and np.isfinite(features.data).all()):
         return by_point, by_feature
     for rows in chunks(n_points, int(np.prod(features.shape[1:]))):
-        block = features[rows].toarray() if is_sparse(features) else features[rows]
+        block = dense(features[rows])
         block = block.reshape(len(block), -1, width)
         if np.isinf(block).any():
             row, _, column = np.argwhere(np.isinf(block))[0]
@@ -160,12 +154,16 @@ def _gaps(features: Any) -> tuple[np.ndarray, np.ndarray]:
     return by_point, by_feature
 
 
-def _complete(
+def _handle_missing(
     features: Any, labels: np.ndarray | None, latents: np.ndarray | None, drop: bool, hint: str
 ) -> tuple[Any, np.ndarray | None, np.ndarray | None]:
-    """Without the features that no point has, such as voxels outside a mask, and then the points that lack anything."""
+    """Refuse missing values, or with `drop` remove them. `hint` is added to the error.
+
+    Features that no point has, such as voxels outside a mask, are removed first. Then go the points that still lack a
+    feature, their label or a latent.
+    """
     n_points = features.shape[0]
-    by_point, by_feature = _gaps(features)
+    by_point, by_feature = _count_missing(features)
     is_absent = by_feature == n_points
     lacking = {"features": by_point > (is_absent.sum() if drop else 0)}
     if labels is not None:
@@ -176,7 +174,7 @@ def _complete(
     for name, is_lacking in lacking.items():
         if is_lacking.any() and not drop:
             row = int(is_lacking.argmax())
-            column = f", column {_gaps(features[row : row + 1])[1].argmax()}" if name == "features" else ""
+            column = f", column {_count_missing(features[row : row + 1])[1].argmax()}" if name == "features" else ""
             raise ValueError(
                 f"The {name} hold NaN or missing values, in {is_lacking.sum():,} of {n_points:,} points; the first is "
                 f"at row {row}{column}, counted from 0. Drop such points with `drop_missing=True`. {hint}".strip()
@@ -185,19 +183,16 @@ def _complete(
     if not is_kept.any() or is_absent.all():
         raise ValueError(f"Every point has a missing value, so `drop_missing=True` leaves none. {hint}".strip())
     if is_absent.any():
-        features = _without_ignored(features, names_in(np.flatnonzero(is_absent).tolist()))
+        features = features[..., np.flatnonzero(~is_absent)]
     if not is_kept.all():
         features = features[is_kept]
-    return (
-        features,
-        None if labels is None else as_labels(labels[is_kept]),
-        None if latents is None else latents[is_kept],
-    )
+    labels = None if labels is None else as_labels(labels[is_kept])
+    return features, labels, None if latents is None else latents[is_kept]
 
 
 def _warn_of_suspects(features: Any, labels: np.ndarray | None) -> None:
-    """A matrix has no names to go by, so nothing is left out of it unasked."""
-    suspects = suspects_by_value(features, labels) if features.ndim == 2 and not is_sparse(features) else {}
+    """Warn of features that do not look like measurements. An array has no names to confirm that, so they stay."""
+    suspects = suspect_columns(features, labels) if features.ndim == 2 and not is_sparse(features) else {}
     for reason in dict.fromkeys(suspects.values()):
         columns = [column for column in suspects if suspects[column] == reason][:20]
         which = f"Feature {columns[0]}" if len(columns) == 1 else f"Each of the features {columns}"
@@ -205,6 +200,7 @@ def _warn_of_suspects(features: Any, labels: np.ndarray | None) -> None:
 
 
 def _refuse_lone_points(labels: np.ndarray, features: Any) -> None:
+    """Raise if no two points share a label, since there are no classes then."""
     if features.ndim == 2 and len(np.unique(labels)) == len(labels):
         raise ValueError(
             f"Each of the {len(labels):,} points has a label of its own, such as {labels[0].item()!r}, so there are no "
@@ -212,14 +208,15 @@ def _refuse_lone_points(labels: np.ndarray, features: Any) -> None:
         )
 
 
-def _time_in_words(steps: np.ndarray | None, request: ReadOptions) -> str | None:
+def _time_in_words(steps: np.ndarray | None, options: ReadOptions) -> str | None:
+    """Say for the summary which time steps were used, and how."""
     if steps is None:
         return None
-    span = f"Time steps {steps[0]} to {steps[-1] + request.bin_size - 1}"
-    if request.pooling in ("mean", "last"):
-        return f"{span} are averaged" if len(steps) * request.bin_size > 1 else f"Time step {steps[0]} is used"
-    bins = f", averaged in {len(steps)} bins of {request.bin_size}," if request.bin_size > 1 else ""
-    return f"{span}{bins} each give {'features' if request.pooling == 'flatten' else 'a point'}"
+    span = f"Time steps {steps[0]} to {steps[-1] + options.bin_size - 1}"
+    if options.pooling in ("mean", "last"):
+        return f"{span} are averaged" if len(steps) * options.bin_size > 1 else f"Time step {steps[0]} is used"
+    bins = f", averaged in {len(steps)} bins of {options.bin_size}," if options.bin_size > 1 else ""
+    return f"{span}{bins} each give {'features' if options.pooling == 'flatten' else 'a point'}"
 
 
 def _counted(count: int, noun: str) -> str:
@@ -227,25 +224,21 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _summary(account: dict[str, Any]) -> str:
+    """Write the account as the sentences that `analyze` prints."""
     classes = "no labels" if account["n_classes"] is None else f"{account['n_classes']:,} classes"
     source = account["source"].replace("The data", "the data")
-    sentences = [
-        f"Read {_counted(account['n_points'], 'point')} with {_counted(account['n_features'], 'feature')} and "
-        f"{classes} from {source}"
-    ]
+    points, features = _counted(account["n_points"], "point"), _counted(account["n_features"], "feature")
+    sentences = [f"Read {points} with {features} and {classes} from {source}"]
+    axes = account["axes"]
     if account["shape"]:
-        axes = " × ".join(f"{role} ({size:,})" for role, size in zip(account["axes"], account["shape"], strict=True))
-    else:
-        axes = " × ".join(account["axes"])
-    sentences.append(f"Features: {account['features'] or 'the array'}, with the axes {axes}")
+        axes = [f"{role} ({size:,})" for role, size in zip(axes, account["shape"], strict=True)]
+    sentences.append(f"Features: {account['features'] or 'the array'}, with the axes {' × '.join(axes)}")
     sentences += [f"{role.title()}: {account[role]}" for role in ("labels", "latents") if account[role]]
     if account["time"]:
         sentences.append(account["time"])
     if account["left_out"]:
-        names = account["left_out"]
-        more = f" and {len(names) - 10} more" if len(names) > 10 else ""
-        sentences.append(f"Left out: {', '.join(map(repr, names[:10]))}{more}")
-    dropped = [(account["n_dropped_points"], "point"), (account["n_dropped_features"], "feature")]
-    if any(count for count, _ in dropped):
-        sentences.append(f"Dropped as missing: {' and '.join(_counted(*one) for one in dropped if one[0])}")
+        sentences.append(f"Left out: {quoted(account['left_out'])}")
+    dropped = {"point": account["n_dropped_points"], "feature": account["n_dropped_features"]}
+    if any(dropped.values()):
+        sentences.append(f"Dropped as missing: {' and '.join(_counted(n, noun) for noun, n in dropped.items() if n)}")
     return ". ".join(sentences) + "."

@@ -1,4 +1,4 @@
-"""A sign of life during work that cannot count its steps."""
+"""A clock on the terminal for work that has no steps to count in a progress bar."""
 
 import threading
 from collections.abc import Iterator

@@ -16,18 +16,17 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchmanifold._labels import as_label_array, is_one_hot
 from torchmanifold.readers.arrays._hdf5 import from_hdf5, open_hdf5, open_netcdf_3
 from torchmanifold.readers.arrays._nodes import Branch, Node, node_of, unreadable
 
-_NUMPY = (".npz", ".npy")
-_TORCH = (".pt", ".pth", ".safetensors")
-_HDF5 = (".h5", ".hdf5", ".hdf", ".nc", ".nwb")
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 # Lightning checkpoints often hold these among their hyperparameters.
 _HARMLESS: list[Any] = [argparse.Namespace, pathlib.PosixPath, pathlib.PurePosixPath]
 
 
 def existing_file(name: str | os.PathLike[str]) -> Path:
+    """Return `name` as a path with `~` expanded, or raise if there is no such file."""
     path = Path(name).expanduser()
     if not path.is_file():
         raise ValueError(f"{name} is a folder; give a file." if path.is_dir() else f"There is no file {name}.")
@@ -35,6 +34,7 @@ def existing_file(name: str | os.PathLike[str]) -> Path:
 
 
 def load_tensors(path: Path) -> Any:
+    """Load a file from `torch.save` or safetensors onto the CPU. Pickled objects that could run code are refused."""
     if path.suffix.lower() == ".safetensors":
         try:
             from safetensors.torch import load_file
@@ -47,9 +47,8 @@ def load_tensors(path: Path) -> Any:
     except pickle.UnpicklingError as error:
         culprit = re.search(r"GLOBAL (\S+)", str(error))
         cause = f"holds a pickled {culprit[1]}, which is never run" if culprit else "is not a file of plain tensors"
-        raise ValueError(
-            f"{path} {cause}. Save tensors alone, as `torch.save(model.state_dict(), path)` does."
-        ) from None
+        fix = "Save tensors alone, as `torch.save(model.state_dict(), path)` does."
+        raise ValueError(f"{path} {cause}. {fix}") from None
     except (RuntimeError, EOFError, KeyError, IndexError, UnicodeDecodeError) as error:
         if "allocate memory" in str(error):
             raise
@@ -57,14 +56,14 @@ def load_tensors(path: Path) -> Any:
 
 
 def open_arrays(path: Path, stack: ExitStack) -> Node | None:
-    """The contents of a file of arrays, which stays open as long as `stack`. None for any other file."""
+    """Return the tree of a file of arrays, which stays open until `stack` closes. Return None if it may be a table."""
     with path.open("rb") as file:
         start = file.read(520)
     suffix = path.suffix.lower()
-    if suffix in _NUMPY:
+    if suffix in (".npz", ".npy"):
         return _open_numpy(path, stack)
-    if suffix in _TORCH:
-        return node_of(named(load_tensors(path)))
+    if suffix in (".pt", ".pth", ".safetensors"):
+        return node_of(name_parts(load_tensors(path)))
     if start.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
         return open_netcdf_3(path)
     if suffix == ".mat" or re.match(rb"MATLAB \d\.\d MAT-file", start):
@@ -73,7 +72,7 @@ def open_arrays(path: Path, stack: ExitStack) -> Node | None:
         if start.startswith(_HDF5_MARK) or start.endswith(_HDF5_MARK):
             return from_matlab_73(open_hdf5(path, stack))
         return open_matlab_5(path)
-    if suffix in _HDF5 or start.startswith(_HDF5_MARK):
+    if suffix in (".h5", ".hdf5", ".hdf", ".nc", ".nwb") or start.startswith(_HDF5_MARK):
         return from_hdf5(open_hdf5(path, stack))
     if suffix in (".json", ".jsonl", ".xml", ".html"):
         raise ValueError(f"{suffix} files are not read. Load {path} in Python, and pass it to `tm.analyze`.")
@@ -82,8 +81,12 @@ def open_arrays(path: Path, stack: ExitStack) -> Node | None:
     return None
 
 
-def named(content: Any) -> Any:
-    """A saved pair is the features and the labels; a saved list of matrices is the classes."""
+def name_parts(content: Any) -> Any:
+    """Give names to the parts of a list or tuple, and return anything else unchanged.
+
+    Two or three parts are the features, the labels and the latents, unless they look like one matrix for each class.
+    Any other list is the features.
+    """
     if not isinstance(content, tuple | list):
         return content
     if len(content) in (2, 3) and not _are_classes(content):
@@ -92,33 +95,33 @@ def named(content: Any) -> Any:
 
 
 def _are_classes(parts: Any) -> bool:
-    """Matrices, of which the second does not look like labels: a column, or one-hot rows."""
-    if not all(getattr(part, "ndim", 0) == 2 for part in parts) or 1 in parts[1].shape:
-        return False
-    return not bool(((parts[1] == 0) | (parts[1] == 1)).all() and (parts[1].sum(1) == 1).all())
+    """Return whether all parts are matrices, and the second is no row, column or one-hot matrix of labels."""
+    are_matrices = all(getattr(part, "ndim", 0) == 2 for part in parts)
+    return are_matrices and 1 not in parts[1].shape and not is_one_hot(as_label_array(parts[1]))
 
 
 def _open_numpy(path: Path, stack: ExitStack) -> Node:
-    # A mapped array is read as it is needed, so it may be larger than memory.
-    content = _guarded(path, lambda: np.load(path, mmap_mode="r"))
+    """Open a .npy or .npz file. A .npy file is mapped and read as needed, so it may be larger than memory."""
+    content = _read_numpy(path, lambda: np.load(path, mmap_mode="r"))
     if not isinstance(content, Mapping):
         return node_of(content)
     stack.enter_context(content)  # type: ignore[arg-type]
     if {"format", "shape", "data"} <= content.keys():
         from scipy.sparse import load_npz
 
-        return node_of(_guarded(path, lambda: load_npz(path)))
+        return node_of(_read_numpy(path, lambda: load_npz(path)))
 
     def member(name: str) -> Node:
         try:
-            return node_of(_guarded(path, lambda: content[name]))
+            return node_of(_read_numpy(path, lambda: content[name]))
         except ValueError as error:
             return unreadable("unreadable", str(error))
 
     return Branch(list(content), cache(member))
 
 
-def _guarded(path: Path, read: Callable[[], Any]) -> Any:
+def _read_numpy(path: Path, read: Callable[[], Any]) -> Any:
+    """Call `read`, and explain NumPy's errors about pickled or damaged content."""
     try:
         return read()
     except (ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:

@@ -1,4 +1,4 @@
-"""HDF5 files, with those of netCDF and NWB; and the older netCDF."""
+"""Opening HDF5 files, which include netCDF 4 and NWB, and files of the older netCDF 3."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -17,6 +17,7 @@ _ONLY_A_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
 
 
 def open_hdf5(path: Path, stack: ExitStack) -> Any:
+    """Return the file as an `h5py.File`, which stays open until `stack` closes."""
     try:
         import h5py
     except ImportError:
@@ -28,7 +29,7 @@ def open_hdf5(path: Path, stack: ExitStack) -> Any:
 
 
 def from_hdf5(item: Any) -> Node:
-    """`item` is an h5py group or dataset."""
+    """Return the tree of an h5py group or dataset."""
     if not hasattr(item, "shape"):
         names = [name for name in item if _holds_data(name, item.get(name))]
         return Branch(in_natural_order(names), lambda name: from_hdf5(item[name]))
@@ -43,6 +44,7 @@ def from_hdf5(item: Any) -> Node:
 
 
 def open_netcdf_3(path: Path) -> Branch:
+    """Return the tree of a netCDF 3 file, which SciPy loads whole."""
     from scipy.io import netcdf_file
 
     try:
@@ -59,6 +61,7 @@ def open_netcdf_3(path: Path) -> Branch:
 
 
 def _holds_data(name: str, item: Any) -> bool:
+    """Return False for the members of a group that only describe the file, and for broken links."""
     if item is None or name == "specifications":  # a broken link, or NWB's schema
         return False
     if hasattr(item, "dtype") and not hasattr(item, "shape"):  # a named type
@@ -72,7 +75,7 @@ def _axis_name(axis: Any) -> str:
 
 
 def _decoded(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
-    """By netCDF's conventions: strings as rows of letters, a value that marks gaps, and packed numbers."""
+    """Apply netCDF's conventions: join rows of letters into strings, make fill values NaN, and unpack numbers."""
     if values.dtype == "S1" and values.ndim == 2:
         return np.array([b"".join(row).rstrip() for row in values])
     if values.dtype.kind not in "iuf":

@@ -1,4 +1,4 @@
-"""MATLAB files: cells count from 0, vectors have one axis, and matrices have the axes that MATLAB shows."""
+"""Opening MATLAB files. Cells count from 0, vectors have one axis, and matrices have the axes that MATLAB shows."""
 
 import zlib
 from collections.abc import Callable
@@ -17,19 +17,16 @@ _PLAIN_CLASSES = ("cell", "struct", "char", "logical", "double", "single", "cano
 
 
 def open_matlab_5(path: Path) -> Branch:
-    """Versions 4 to 7."""
-
-    def guarded(read: Callable[..., Any], **options: Any) -> Any:
-        try:
-            return read(path, **options)
-        except (MatReadError, ValueError, OSError, TypeError, IndexError, zlib.error) as error:
-            raise ValueError(f"{path} is damaged, or is no MATLAB file: {error}") from None
-
-    variables = {name: value for name, value in guarded(scipy.io.loadmat).items() if not name.startswith("__")}
+    """Open a file of version 4 to 7, which SciPy loads whole."""
+    try:
+        variables = {name: value for name, value in scipy.io.loadmat(path).items() if not name.startswith("__")}
+    except (MatReadError, ValueError, OSError, TypeError, IndexError, zlib.error) as error:
+        raise ValueError(f"{path} is damaged, or is no MATLAB file: {error}") from None
     return Branch(list(variables), lambda name: _from_scipy(variables[name]))
 
 
 def _from_scipy(value: Any) -> Node:
+    """Return the tree of one variable as `scipy.io.loadmat` gives it."""
     if isinstance(value, MatlabOpaque | MatlabFunction):
         return _opaque("object")
     if not isinstance(value, np.ndarray):
@@ -43,12 +40,12 @@ def _from_scipy(value: Any) -> Node:
     if value.dtype.kind == "O":
         return _grid(value.shape, lambda index: _from_scipy(value[index]))
     if value.dtype.kind == "U":
-        return node_of(_squeezed(np.char.rstrip(value)))  # the rows of a char matrix are padded
+        value = np.char.rstrip(value)  # the rows of a char matrix are padded
     return node_of(_squeezed(value))
 
 
 def from_matlab_73(item: Any) -> Node:
-    """`item` is an h5py group or dataset. Version 7.3 stores every array with its axes reversed."""
+    """Return the tree of an h5py group or dataset in a file of version 7.3, which stores arrays with axes reversed."""
     kind = item.attrs.get("MATLAB_class", "")
     kind = kind.decode() if isinstance(kind, bytes) else kind
     if "MATLAB_sparse" in item.attrs:
@@ -70,9 +67,12 @@ def from_matlab_73(item: Any) -> Node:
 
 
 def _struct(group: Any) -> Node:
+    """Return the tree of a struct in version 7.3, or of an array of structs.
+
+    The fields of an array of structs are stored as arrays of references that have no MATLAB class.
+    """
     names = [name for name in group if not name.startswith("#")]
     first = group[names[0]] if names else None
-    # The fields of a struct array are arrays of references without a class.
     if first is None or not hasattr(first, "shape") or first.dtype.kind != "O" or "MATLAB_class" in first.attrs:
         return Branch(names, lambda name: from_matlab_73(group[name]))
 
@@ -91,7 +91,7 @@ def _sparse(group: Any, shape: tuple[int, int]) -> Any:
 
 
 def _grid(shape: tuple[int, ...], item: Callable[[tuple[int, ...]], Node]) -> Node:
-    """A vector of cells takes one number in a path, and a matrix of them its row and then its column."""
+    """Return the tree of an array of cells or structs. A path takes one number for each axis that is longer than 1."""
     sizes = [size for size in shape if size != 1] or [1]
 
     def part(index: tuple[int, ...]) -> Node:
@@ -103,6 +103,7 @@ def _grid(shape: tuple[int, ...], item: Callable[[tuple[int, ...]], Node]) -> No
 
 
 def _squeezed_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """MATLAB stores scalars and vectors as matrices, so drop a matrix's axes of size 1."""
     return tuple(size for size in shape if size != 1) if len(shape) <= 2 else shape
 
 
@@ -111,6 +112,7 @@ def _squeezed(array: np.ndarray) -> np.ndarray:
 
 
 def _opaque(kind: str) -> Leaf:
+    """Return the leaf of a MATLAB object, which cannot be read."""
     return unreadable(
         f"MATLAB {kind}, unreadable",
         "Only MATLAB can read its tables, strings, categoricals and other objects. Save them as plain arrays, with "

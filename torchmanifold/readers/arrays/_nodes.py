@@ -1,4 +1,4 @@
-"""A file's contents as a tree, which is read only where a path leads."""
+"""A file's contents as a tree of named arrays, and reading the arrays that a path such as `subject/rates/1` names."""
 
 import math
 import re
@@ -13,49 +13,51 @@ from torchmanifold._arrays import is_frame
 
 _MOST_LISTED = 30
 _MOST_VISITED = 200
-_FEW_ITEMS = 3  # of many similar items, only the first is listed
+_FEW_ITEMS = 3
 
 
 @dataclass(frozen=True)
 class Leaf:
+    """An array in the tree. Its shape is known without calling `read`, which loads it."""
+
     shape: tuple[int, ...]
     read: Callable[[], Any]
     remark: str = ""
-    """Shown beside its shape: "text", or the names of its axes."""
+    """What a listing shows beside the shape, such as "text" or the names of the axes."""
 
 
 @dataclass(frozen=True)
 class Branch:
-    """A struct, a cell array, a group, a mapping or a list."""
+    """A struct, a cell array, a group, a mapping or a list. `child` opens the part with one of the `names`."""
 
     names: list[str]
     child: Callable[[str], "Node"]
-
-    @property
-    def is_numbered(self) -> bool:
-        return self.names == [str(place) for place in range(len(self.names))]
 
 
 Node: TypeAlias = Leaf | Branch
 
 
 @dataclass(frozen=True)
-class Items:
-    """Several arrays, which make one with a new first axis. They may differ in shape."""
+class ArrayList:
+    """Several arrays that were read together, to be stacked along a new first axis. They may differ in shape."""
 
     names: list[str]
     values: list[Any]
 
     @property
     def are_named(self) -> bool:
+        """Whether they have names of their own, and not only numbers."""
         return not all(map(str.isdecimal, self.names))
 
 
 def numbered(count: int, item: Callable[[int], Node]) -> Branch:
+    """Make a branch whose parts are called 0, 1, 2 and so on."""
     return Branch([str(place) for place in range(count)], lambda name: item(int(name)))
 
 
 def unreadable(remark: str, message: str, shape: tuple[int, ...] = ()) -> Leaf:
+    """Make a leaf that shows in listings, and raises `message` only if it is read."""
+
     def refuse() -> None:
         raise ValueError(message)
 
@@ -63,12 +65,12 @@ def unreadable(remark: str, message: str, shape: tuple[int, ...] = ()) -> Leaf:
 
 
 def in_natural_order(names: Any) -> list[str]:
-    """So that `trial2` comes before `trial10`."""
+    """Sort names by the values of the numbers in them, so that `trial2` comes before `trial10`."""
     return sorted(names, key=lambda name: re.sub(r"\d+", lambda number: number[0].zfill(20), name))
 
 
 def node_of(value: Any) -> Node:
-    """The tree of something that is already in memory."""
+    """Return the tree of an object in memory. Mappings, structured arrays and lists of arrays become branches."""
     if isinstance(value, Mapping):
         keys = {str(key): key for key in value}
         return Branch(list(keys), lambda name: node_of(value[keys[name]]))
@@ -85,37 +87,41 @@ def node_of(value: Any) -> Node:
 
 
 def _is_container(item: Any) -> bool:
+    """Return whether a list that starts with `item` is a branch. Lists of numbers, or of such lists, are arrays."""
     if isinstance(item, list | tuple):
         return any(isinstance(inner, list | tuple) or _is_container(inner) for inner in item[:1])
     return isinstance(item, Mapping) or is_frame(item) or getattr(item, "ndim", 0) > 0
 
 
 def content_of(node: Node) -> Any:
+    """Load a leaf's array, or everything below a branch as an `ArrayList`."""
     if isinstance(node, Leaf):
         return node.read()
-    return Items(node.names, [content_of(node.child(name)) for name in node.names])
+    return ArrayList(node.names, [content_of(node.child(name)) for name in node.names])
 
 
 class NotFoundError(ValueError):
-    """A path leads nowhere."""
+    """The tree has no array at the given path."""
 
 
 class Tree:
+    """The contents of a source of arrays, which messages call `source`. A lone array gets the name `features`."""
+
     def __init__(self, root: Node, source: str) -> None:
-        """A lone array is called `features`."""
         self.root = root if isinstance(root, Branch) else Branch(["features"], lambda _: root)
         self.source = source
-        """What messages call it."""
 
     def read(self, paths: list[str], option: str) -> Any:
-        """What one path names, or the `Items` of several, of a glob or of a branch."""
-        values = [self._follow(self.root, [], self._steps(path), option) for path in paths]
-        return values[0] if len(values) == 1 else Items(paths, values)
+        """Load the array at one path, or an `ArrayList` for several paths, a glob or a branch.
 
-    def _steps(self, path: str) -> list[str]:
-        return [path] if path in self.root.names else [step for step in path.split("/") if step]
+        If a path leads nowhere, the error tells the user to correct `option`.
+        """
+        routes = [[path] if path in self.root.names else list(filter(None, path.split("/"))) for path in paths]
+        values = [self._follow(self.root, [], steps, option) for steps in routes]
+        return values[0] if len(values) == 1 else ArrayList(paths, values)
 
     def _follow(self, node: Node, walked: list[str], steps: list[str], option: str) -> Any:
+        """Load what the remaining `steps` of a path lead to from `node`, which the steps in `walked` led to."""
         if not steps:
             return content_of(node)
         step, rest = steps[0], steps[1:]
@@ -131,19 +137,20 @@ class Tree:
 
         matches = [name for name in node.names if fnmatchcase(name, step)]
         if not matches:
-            counting = " Items count from 0." if node.is_numbered else ""
+            counting = " Items count from 0." if node.names == list(map(str, range(len(node.names)))) else ""
             place = f"{'/'.join(walked)!r} has" if walked else "it has"
             raise NotFoundError(
-                f"{self.source} has no array {'/'.join([*walked, *steps])!r}; {place} {_some(node.names)}.{counting} "
-                f"Choose one with `{option}`. {_listing(node, walked)}"
+                f"{self.source} has no array {'/'.join([*walked, *steps])!r}; {place} {_abridged(node.names)}."
+                f"{counting} Choose one with `{option}`. {_listing(node, walked)}"
             )
-        return Items(matches, [self._follow(node.child(name), [*walked, name], rest, option) for name in matches])
+        return ArrayList(matches, [self._follow(node.child(name), [*walked, name], rest, option) for name in matches])
 
     def listing(self) -> str:
+        """List the arrays with their shapes, as a sentence for error messages."""
         return _listing(self.root, [])
 
 
-def _some(names: list[str]) -> str:
+def _abridged(names: list[str]) -> str:
     return ", ".join(names) if len(names) <= 12 else f"{', '.join(names[:10])}, ..., {names[-1]}"
 
 
@@ -157,7 +164,10 @@ def _listing(branch: Branch, walked: list[str]) -> str:
 
 
 def _entries(branch: Branch, walked: list[str], depth: int) -> Iterator[tuple[float, str]]:
-    """The size and the description of everything below. `depth` ends a circle of links."""
+    """Yield the size and description of each array below `branch`, down to `depth` levels, since links may loop.
+
+    Of many parts whose names differ only in their numbers, only the range and the first are described.
+    """
     families: dict[str, list[str]] = {}
     for name in branch.names:
         families.setdefault(re.sub(r"\d+", "0", name), []).append(name)

@@ -10,32 +10,36 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchmanifold.readers._request import ReadOptions
-from torchmanifold.readers.tables._header import HEAD_ROWS, find_top, finished, named_row, trimmed
+from torchmanifold.readers._common import ReadOptions
+from torchmanifold.readers.tables._header import HEAD_ROWS, find_top, header_row, trimmed, without_clutter
 from torchmanifold.readers.tables._table import Table, as_text, is_number
 from torchmanifold.readers.tables._text import read_text
 
 
-def read_table(path: Path, known_names: tuple[str, ...], request: ReadOptions, transpose: bool = False) -> Table:
-    """`known_names`, in lower case, are those that the labels' column may have. They help to find the header."""
+def read_table(path: Path, label_names: tuple[str, ...], options: ReadOptions, transpose: bool = False) -> Table:
+    """Read a file of any table format. With `transpose`, its rows become the columns.
+
+    `label_names` are the lower-case names that the column of labels may have. They help to find the header.
+    """
     with path.open("rb") as file:
         start = file.read(8)
     if start.startswith((b"PAR1", b"ARROW1")):
         return from_frame(_read_arrow(path, start), str(path), transpose)
 
     if _is_workbook(path, start):
-        source, grid = _choose_sheet(_read_workbook(path), path, request.sheet, known_names)
-        table = Table(source, [], grid.T if transpose else grid, request.decimal)
-        return _from_grid(table, known_names, request.header)
-    if request.sheet is not None:
+        source, grid = _choose_sheet(_read_workbook(path), path, options.sheet, label_names)
+        table = Table(source, [], grid.T if transpose else grid, options.decimal)
+        return _from_grid(table, label_names, options.header)
+    if options.sheet is not None:
         raise ValueError(f"`sheet` is for workbooks, and {path} is none.")
     if transpose:
-        table = read_text(path, (), False, request.decimal, request.progress)
-        return _from_grid(replace(table, frame=table.frame.astype(object).T), known_names, request.header)
-    return finished(read_text(path, known_names, request.header, request.decimal, request.progress), known_names)
+        table = read_text(path, (), False, options.decimal, options.progress)
+        return _from_grid(replace(table, frame=table.frame.astype(object).T), label_names, options.header)
+    return without_clutter(read_text(path, label_names, options.header, options.decimal, options.progress), label_names)
 
 
 def from_frame(frame: pd.DataFrame, source: str, transpose: bool = False) -> Table:
+    """Make a `Table` of a data frame. Named index levels become columns, and so does each entry of vectors in cells."""
     if transpose:
         is_named = frame.shape[1] and frame.dtypes.iloc[0].kind == "O"
         frame = (frame.set_index(frame.columns[0]) if is_named else frame).T.infer_objects()
@@ -60,6 +64,7 @@ def from_frame(frame: pd.DataFrame, source: str, transpose: bool = False) -> Tab
 
 
 def _name_of(title: Any) -> str:
+    """Return a column's title as text. The levels of a `MultiIndex` are joined with underscores."""
     return "_".join(filter(None, map(as_text, title))) if isinstance(title, tuple) else as_text(title)
 
 
@@ -73,7 +78,7 @@ def _read_arrow(path: Path, start: bytes) -> pd.DataFrame:
 
 
 def _is_workbook(path: Path, start: bytes) -> bool:
-    """By its content: programs give the name .xls to text files too."""
+    """Tell a workbook by its content, because programs also give the suffix .xls to text files."""
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         return True
     if not zipfile.is_zipfile(path):
@@ -83,7 +88,7 @@ def _is_workbook(path: Path, start: bytes) -> bool:
 
 
 def _read_workbook(path: Path) -> dict[str, pd.DataFrame]:
-    """Every sheet as a grid of cells."""
+    """Return every sheet as a grid of cells. In .xlsx, a cell that is merged over rows is repeated in each of them."""
     with path.open("rb") as file:
         is_xlsx = file.read(2) == b"PK" and path.suffix.lower() not in (".xlsb", ".ods")
     module, package = ("openpyxl", "openpyxl") if is_xlsx else ("python_calamine", "python-calamine")
@@ -102,26 +107,24 @@ def _read_workbook(path: Path) -> dict[str, pd.DataFrame]:
         raise ValueError(f"{path} is damaged, or has a password: {error}") from None
     for name, grid in sheets.items() if is_xlsx else ():
         for merged in book.book[name].merged_cells.ranges:
-            if merged.min_row <= len(grid) and merged.min_col <= grid.shape[1]:
-                _fill_down(grid, merged.min_row - 1, merged.max_row, merged.min_col - 1)
+            row, column = merged.min_row - 1, merged.min_col - 1
+            if row < len(grid) and column < grid.shape[1]:
+                grid.iloc[row : merged.max_row, column] = grid.iloc[row, column]
     return sheets
 
 
-def _fill_down(grid: pd.DataFrame, start: int, stop: int, column: int) -> None:
-    """A label that is merged over several rows is the label of each."""
-    grid.iloc[start:stop, column] = grid.iloc[start, column]
-
-
 def _head(grid: pd.DataFrame) -> list[list[str]]:
+    """Return the first rows of a grid as text, in the form that `find_top` takes."""
     return [trimmed([as_text(cell) for cell in row]) for row in grid.iloc[:HEAD_ROWS].to_numpy()]
 
 
 def _choose_sheet(
-    sheets: dict[str, pd.DataFrame], path: Path, wanted: str | None, known_names: tuple[str, ...]
+    sheets: dict[str, pd.DataFrame], path: Path, wanted: str | None, label_names: tuple[str, ...]
 ) -> tuple[str, pd.DataFrame]:
+    """Return the `wanted` sheet, or else the only one that holds the data, after the name that messages give it."""
     if wanted is None:
         tables = [name for name, grid in sheets.items() if _is_a_table(grid)]
-        labelled = [name for name in tables if named_row(_head(sheets[name]), known_names) is not None]
+        labelled = [name for name in tables if header_row(_head(sheets[name]), label_names) is not None]
         candidates = labelled or tables or [name for name, grid in sheets.items() if not grid.empty] or list(sheets)
     else:
         candidates = [name for name in sheets if name.strip().lower() == wanted.strip().lower()]
@@ -134,17 +137,17 @@ def _choose_sheet(
 
 
 def _is_a_table(grid: pd.DataFrame) -> bool:
-    """Not a cover, or a list of what the columns mean."""
+    """Return whether a sheet has several rows of numbers, unlike a cover or a legend."""
     return sum(sum(map(is_number, row)) > 1 for row in _head(grid)) > 3
 
 
-def _from_grid(table: Table, known_names: tuple[str, ...], header: bool | None) -> Table:
-    """`table` holds all cells, the header and the titles too."""
+def _from_grid(table: Table, label_names: tuple[str, ...], header: bool | None) -> Table:
+    """Find the header of a `table` that still holds every cell, titles included, and keep the rows of data."""
     grid = table.frame.reset_index(drop=True).set_axis(range(table.frame.shape[1]), axis=1)
-    top = find_top(_head(grid), table.source, known_names, header)
+    top = find_top(_head(grid), table.source, label_names, header)
     body = grid.iloc[top.n_rows :].infer_objects()
     body.index += 1
     names = top.names or []
     names = names + [""] * (body.shape[1] - len(names))
-    table = replace(table, names=names, frame=body, has_header=top.names is not None, spelling=None)
-    return finished(table, known_names)
+    table = replace(table, names=names, frame=body, has_header=top.names is not None, raw_cell=None)
+    return without_clutter(table, label_names)

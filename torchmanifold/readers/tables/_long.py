@@ -1,4 +1,7 @@
-"""Long tables, which have one row for each point and feature, or for each point and time step."""
+"""Recognising and reshaping long tables, which have one row for each point and feature, or point and time step.
+
+A *key* is a column that says which point, feature or time step a row belongs to.
+"""
 
 import re
 from itertools import combinations
@@ -7,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchmanifold._arrays import keeps_the_books
-from torchmanifold._labels import split_missing
-from torchmanifold.readers._request import Found
+from torchmanifold._arrays import describes_the_trial
+from torchmanifold.readers._common import SourceArrays, labels_with_gaps
 from torchmanifold.readers.tables._table import Table, as_text
 
 _MOST_COLUMNS = 12
@@ -19,40 +21,53 @@ _FEATURE_NAME = re.compile(
 _TIME_NAME = re.compile(r"(time|t|bin|step|frame)([ _.].*)?")
 
 
-def refuse_long(table: Table, label_column: int | None, taken: set[int]) -> None:
-    """Read by rows, a long table would have the neuron's number and its count as its two features."""
+def refuse_long_table(table: Table, label_column: int | None, taken: set[int]) -> None:
+    """Raise if the table looks long, and suggest the `axes` for it. The columns in `taken` have another use.
+
+    Read as one point per row, a long table would have the neuron's number and its count as its two features. So every
+    two or three columns that could be keys are tried.
+    """
     columns = [column for column in table.frame if column not in taken]
     if len(columns) > _MOST_COLUMNS:
         return
-    n_distinct = {column: table.frame[column].nunique() for column in columns}
-    keys = [column for column in columns if 2 <= n_distinct[column] <= len(table.frame) // 2]
-    keys = [column for column in keys if _is_discrete(table, column) or _TIME_NAME.fullmatch(table.names[column])]
-    # Trials may be numbered through the table, or anew in each class.
-    within: list[list[int]] = [[]] if label_column is None else [[], [label_column]]
-
-    for size in (2, 3):
-        for chosen in combinations(keys, size):
-            rest = [column for column in columns if column not in chosen and table.holds_numbers(column)]
-            rest = [column for column in rest if not keeps_the_books(table.names[column])]
-            named = [column for column in chosen if _FEATURE_NAME.fullmatch(table.names[column].lower())]
-            if not (1 <= len(rest) <= (3 if named else 1)):
-                continue
-            feature = named[0] if named else next((one for one in chosen if not table.holds_numbers(one)), chosen[-1])
-            if any(_are_crossed(table, [*chosen, *extra], feature, least=0.3 if named else 0.9) for extra in within):
-                axes = ",".join(f"{_role(table, column, feature)}={table.names[column]}" for column in chosen)
-                raise ValueError(
-                    f"{table.source} looks like a long table, with one row for each "
-                    f"{' and '.join(repr(table.names[column]) for column in chosen)}. If so, pass `axes={axes!r}` and "
-                    f"`features={table.names[rest[-1]]!r}`. If each row is a point, pass `axes='point,feature'`."
-                )
+    keys = [column for column in columns if _could_be_axis(table, column)]
+    measured = [column for column in columns if table.holds_numbers(column)]
+    measured = [column for column in measured if not describes_the_trial(table.names[column])]
+    for chosen in (*combinations(keys, 2), *combinations(keys, 3)):
+        rest = [column for column in measured if column not in chosen]
+        feature = _feature_axis(table, chosen, len(rest), label_column)
+        if feature is not None:
+            axes = ",".join(f"{_role(table, column, feature)}={table.names[column]}" for column in chosen)
+            raise ValueError(
+                f"{table.source} looks like a long table, with one row for each "
+                f"{' and '.join(repr(table.names[column]) for column in chosen)}. If so, pass `axes={axes!r}` and "
+                f"`features={table.names[rest[-1]]!r}`. If each row is a point, pass `axes='point,feature'`."
+            )
 
 
-def _is_discrete(table: Table, column: int) -> bool:
-    return not table.is_numeric(column) or bool((table.frame[column].dropna() % 1 == 0).all())
+def _feature_axis(table: Table, keys: tuple[int, ...], n_value_columns: int, label_column: int | None) -> int | None:
+    """Return the key that names the features if `keys` make the table a long one, and else None.
+
+    A key with a name such as "neuron" is strong evidence, so the table may then have up to three columns of values, and
+    lack more rows. Trials may be numbered anew in each class, so the labels are tried as one more key.
+    """
+    named = [column for column in keys if _FEATURE_NAME.fullmatch(table.names[column].lower())]
+    if not 1 <= n_value_columns <= (3 if named else 1):
+        return None
+    feature = named[0] if named else next((one for one in keys if not table.holds_numbers(one)), keys[-1])
+    key_sets = [[*keys]] if label_column is None else [[*keys], [*keys, label_column]]
+    return feature if any(_are_crossed(table, one, feature, 0.3 if named else 0.9) for one in key_sets) else None
+
+
+def _could_be_axis(table: Table, column: int) -> bool:
+    """Return whether a column could be a key: its values repeat, and are text, whole numbers or times."""
+    cells = table.frame[column].dropna()
+    is_discrete = not table.is_numeric(column) or (cells % 1 == 0).all() or _TIME_NAME.fullmatch(table.names[column])
+    return bool(is_discrete) and 2 <= cells.nunique() <= len(table.frame) // 2
 
 
 def _are_crossed(table: Table, columns: list[int], feature: int, least: float) -> bool:
-    """Whether the columns tell all rows apart, and at least the share `least` of their combinations is there."""
+    """Return whether the columns tell all rows apart, and the share `least` of all point-feature pairs has a row."""
     if table.frame.duplicated(columns).any():
         return False
     n_points = len(table.frame.drop_duplicates([column for column in columns if column != feature]))
@@ -65,8 +80,11 @@ def _role(table: Table, column: int, feature: int) -> str:
     return "time" if _TIME_NAME.fullmatch(table.names[column].lower()) else "point"
 
 
-def pivot(table: Table, found: Found, axes: list[tuple[str, int]]) -> None:
-    """Turn what was found, row by row, into one array of points, time steps and features."""
+def pivot(table: Table, found: SourceArrays, axes: list[tuple[str, int]]) -> None:
+    """Reshape `found` from one entry per row to one per point. `axes` holds the role and the column of each key.
+
+    The features become `(points, features)` or `(points, steps, features)`, with NaN for combinations that have no row.
+    """
     keys: dict[str, list[np.ndarray]] = {"point": [], "time": [], "feature": []}
     for role, column in axes:
         keys["point" if role == "class" else role].append(_key(table, column, is_ordered=role == "time"))
@@ -77,12 +95,11 @@ def pivot(table: Table, found: Found, axes: list[tuple[str, int]]) -> None:
         if values is not None and name not in found.origins and len(values) != len(table.frame):
             raise ValueError(f"Expected the `{name}` of a long table to be in its columns, or one for each row.")
     if found.labels is not None:
-        present, missing = split_missing(found.labels)
-        found.labels = np.full(len(missing), None, object)
-        found.labels[~missing] = present
+        found.labels = labels_with_gaps(found.labels)
         keys["point"].append(pd.factorize(found.labels)[0])  # trials may be numbered anew in each class
 
-    places = [_combined(keys[role], len(table.frame), role == "time") for role in ("point", "time", "feature")]
+    no_key = [np.zeros(len(table.frame))]
+    places = [table.frame.groupby(keys[role] or no_key, sort=role == "time").ngroup().to_numpy() for role in keys]
     shape = tuple(int(place.max()) + 1 for place in places)
     repeated = pd.Series(np.ravel_multi_index(places, shape)).duplicated().to_numpy()
     if repeated.any():
@@ -105,7 +122,7 @@ def pivot(table: Table, found: Found, axes: list[tuple[str, int]]) -> None:
 
 
 def _key(table: Table, column: int, is_ordered: bool) -> np.ndarray:
-    """A number for each distinct value: in the order of their sizes for time, and else as they first come."""
+    """Number a column's distinct values: by size if it `is_ordered` and holds numbers, else by first appearance."""
     if is_ordered and table.holds_numbers(column):
         return np.unique(table.numbers([column], allow_gaps=False)[:, 0], return_inverse=True)[1]
     codes, cells = table.distinct(column)
@@ -118,16 +135,8 @@ def _key(table: Table, column: int, is_ordered: bool) -> np.ndarray:
     return pd.factorize(texts)[0]
 
 
-def _combined(keys: list[np.ndarray], n_rows: int, is_ordered: bool) -> np.ndarray:
-    if is_ordered and keys:
-        return keys[0]
-    combined = np.zeros(n_rows, np.int64)
-    for key in keys:
-        combined = pd.factorize(combined * (key.max() + 2) + key + 1)[0]
-    return combined
-
-
 def _per_point(latents: Any, point_of: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """Return the latents of each point's first row, after checking that its other rows agree."""
     latents = np.asarray(latents, float)
     if not np.array_equal(latents, latents[firsts][point_of], equal_nan=True):
         raise ValueError("Expected the `latents` to be the same in all rows of a point.")

@@ -1,4 +1,4 @@
-"""CSV and its kin. pandas parses them; this finds what it must be told: encoding, separator and decimal mark."""
+"""Reading CSV and other text tables: finding the encoding, separator and decimal mark that pandas must be told."""
 
 import bz2
 import codecs
@@ -21,54 +21,54 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from torchmanifold._errors import warn
-from torchmanifold.readers.tables._header import HEAD_ROWS, Top, find_top, named_row, trimmed, usual_width
-from torchmanifold.readers.tables._table import GAPS, Table, is_number, notations, tidy
+from torchmanifold.readers.tables._header import HEAD_ROWS, TableTop, find_top, header_row, trimmed, usual_width
+from torchmanifold.readers.tables._table import MISSING_TEXTS, Table, decimal_marks_of, is_number, tidy
 
 _SEPARATORS = "\t;|, "  # a comma may be a decimal mark, so it is tried late
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_DECIMAL_MARKS = {"point": ".", "comma": ",", None: "\x01"}  # with the last, pandas leaves fractions as text
-_MOST_SNIFFED = 2_000_000  # letters
+_DECIMAL_MARKS = {"point": ".", "comma": ",", None: "\x01"}  # with no real mark, pandas leaves fractions as text
+_MOST_SNIFFED = 2_000_000  # characters
 
 
 def read_text(
-    path: Path, known_names: tuple[str, ...], header: bool | None, decimal: str | None, progress: bool
+    path: Path, label_names: tuple[str, ...], header: bool | None, decimal: str | None, progress: bool
 ) -> Table:
-    """Columns with `known_names` stay text."""
+    """Read the rows below the header. Columns with one of `label_names` stay text, so labels keep their spelling."""
     with _opened(path) as text:
         lines = _first_lines(text)
     declared = re.match(r'"?sep=(.)"?\s*$', lines[0], re.IGNORECASE) if lines else None
     if declared:
         lines[0] = "\n"
-    separator = declared[1] if declared else _separator(lines, known_names)
+    separator = declared[1] if declared else _separator(lines, label_names)
     rows = list(_rows(lines, separator, path))
-    top = find_top(rows, str(path), known_names, header)
+    top = find_top(rows, str(path), label_names, header)
 
     body = rows[top.n_rows :]
     names = top.names or []
-    as_text = [column for column, name in enumerate(names) if name.lower() in known_names]
-    mark = decimal or _decimal_mark(body, as_text, separator)
+    text_columns = [column for column, name in enumerate(names) if name.lower() in label_names]
+    mark = decimal or _decimal_mark(body, text_columns, separator)
     width = max(len(names), *map(len, rows))
-    frame = _parse(path, top, separator, mark, width, as_text, progress)
+    frame = _parse(path, top, separator, mark, width, text_columns, progress)
     frame.index = pd.RangeIndex(top.n_rows + 1, top.n_rows + 1 + len(frame))
 
-    def spelling(row: int, column: int) -> str:
+    def raw_cell(row: int, column: int) -> str:
         with _opened(path) as text:
             cells = next(islice(_rows(text, separator, path), row - 1, None), [])
         return cells[column] if column < len(cells) else ""
 
     named_width = len(names) or usual_width(body)
     names = names + [""] * (frame.shape[1] - len(names))
-    table = Table(str(path), names, frame, mark, separator == ";", top.names is not None, spelling)
+    table = Table(str(path), names, frame, mark, separator == ";", top.names is not None, raw_cell)
     _refuse_overflow(table, named_width, separator)
     return table
 
 
 def _parse(
-    path: Path, top: Top, separator: str, mark: str | None, width: int, as_text: list[int], progress: bool
+    path: Path, top: TableTop, separator: str, mark: str | None, width: int, text_columns: list[int], progress: bool
 ) -> pd.DataFrame:
-    """Every row below the top, blank ones too, in columns that are wide enough for the longest."""
-    # A spare column shows the overlong rows that pandas would cut short. In the first, text tells NaN from blank.
-    gaps = {column: [""] if column in (0, *as_text) else GAPS for column in range(width + 1)}
+    """Parse every row below the top, blank ones too. Start again, wider, if a row has more than `width` cells."""
+    # A spare column reveals overlong rows. Column 0 keeps "NaN" as text, so that a row of NaN is not taken as blank.
+    gaps = {column: [""] if column in (0, *text_columns) else MISSING_TEXTS for column in range(width + 1)}
     with _opened(path, progress) as text, warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         warnings.simplefilter("ignore", pd.errors.ParserWarning)
@@ -82,7 +82,7 @@ def _parse(
                 header=None,
                 names=list(gaps),
                 index_col=False,
-                dtype=dict.fromkeys(as_text, object),
+                dtype=dict.fromkeys(text_columns, object),
                 na_values=gaps,
                 keep_default_na=False,
                 skip_blank_lines=False,
@@ -92,15 +92,15 @@ def _parse(
             longer = re.search(r"saw (\d+)", str(error))
             if not longer:
                 raise ValueError(f"{path} cannot be read: {error}. Look for an open quote.") from None
-            return _parse(path, top, separator, mark, max(int(longer[1]), 2 * width), as_text, progress)
+            return _parse(path, top, separator, mark, max(int(longer[1]), 2 * width), text_columns, progress)
     if text.is_western:
         warn(f"{path} is not UTF-8, so its names were read as Windows-1252. Numbers are not affected.")
     _refuse_swallowed_rows(frame, path, separator, top)
     return frame
 
 
-def _refuse_swallowed_rows(frame: pd.DataFrame, path: Path, separator: str, top: Top) -> None:
-    """Two stray quotes make one cell of all the rows between them."""
+def _refuse_swallowed_rows(frame: pd.DataFrame, path: Path, separator: str, top: TableTop) -> None:
+    """Raise if two stray quotes have made one cell of all the rows between them."""
     for column in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]]:
         for row, cell in enumerate(frame[column]):
             if isinstance(cell, str) and "\n" in cell and sum(map(is_number, cell.split(separator))) > 2:
@@ -108,7 +108,7 @@ def _refuse_swallowed_rows(frame: pd.DataFrame, path: Path, separator: str, top:
 
 
 def _refuse_overflow(table: Table, width: int, separator: str) -> None:
-    """Text beyond the last column is a remark. A number there means that the row's cells have shifted."""
+    """Raise for a number beyond the last column, a sign that cells have shifted. Text there is only a remark."""
     for column in range(width, table.frame.shape[1]):
         cells = table.frame[column].dropna()
         overflow = cells.index[cells.map(is_number).to_numpy(bool)]
@@ -120,7 +120,7 @@ def _refuse_overflow(table: Table, width: int, separator: str) -> None:
             )
 
 
-def _first_lines(text: "_Text") -> list[str]:
+def _first_lines(text: "_DecodedText") -> list[str]:
     lines: list[str] = []
     size = 0
     for line in islice(text, HEAD_ROWS):
@@ -132,7 +132,7 @@ def _first_lines(text: "_Text") -> list[str]:
 
 
 def _rows(lines: Any, separator: str, path: Path | None = None) -> Iterator[list[str]]:
-    """With `path`, a row that cannot be read is an error; without, it is the end."""
+    """Split lines into trimmed rows of tidy cells. At an unreadable row, raise if `path` is given, and else stop."""
     uncommented = (re.sub(r"^#( |(?=[A-Za-z]))(?!N/?A\b)", "", line) for line in lines)  # as numpy.savetxt writes
     if separator == " ":
         uncommented = (line.replace("\t", " ").lstrip(" ") for line in uncommented)
@@ -147,11 +147,12 @@ def _rows(lines: Any, separator: str, path: Path | None = None) -> Iterator[list
             ) from None
 
 
-def _separator(lines: list[str], known_names: tuple[str, ...]) -> str:
+def _separator(lines: list[str], label_names: tuple[str, ...]) -> str:
+    """Choose the separator that leaves the most text as numbers, preferring those that reveal a column of labels."""
     trials = {separator: list(_rows(lines, separator)) for separator in _SEPARATORS if separator in "".join(lines)}
     splitting = [separator for separator, rows in trials.items() if usual_width(rows) > 1]
-    with_header = [separator for separator in splitting if _has_named_columns(trials[separator], known_names)]
-    if not with_header and named_row([[tidy(line).strip('"')] for line in lines[:1]], known_names) is not None:
+    with_header = [separator for separator in splitting if _has_named_columns(trials[separator], label_names)]
+    if not with_header and header_row([[tidy(line).strip('"')] for line in lines[:1]], label_names) is not None:
         return "\t"  # one column, whose cells may hold spaces and decimal commas
     # Remarks may hold any of them. Spaces also split what a tab, a semicolon or a comma with spaces splits.
     shares = {separator: _share_of_numbers(trials[separator]) for separator in with_header or splitting}
@@ -161,26 +162,26 @@ def _separator(lines: list[str], known_names: tuple[str, ...]) -> str:
 
 
 def _share_of_numbers(rows: list[list[str]]) -> float:
-    """Of the letters in some last rows."""
+    """Return the share of the characters in the last ten rows that belong to cells with a number."""
     cells = [cell for row in rows[-10:] for cell in row[:50]]
     return sum(len(cell) for cell in cells if is_number(cell)) / max(1, sum(map(len, cells)))
 
 
-def _has_named_columns(rows: list[list[str]], known_names: tuple[str, ...]) -> bool:
-    place = named_row(rows, known_names)
+def _has_named_columns(rows: list[list[str]], label_names: tuple[str, ...]) -> bool:
+    place = header_row(rows, label_names)
     return place is not None and len(rows[place]) > 1
 
 
 def _decimal_mark(rows: list[list[str]], skipped: list[int], separator: str) -> str | None:
-    """The mark that most of the first cells need, if any needs one."""
+    """Return the decimal mark that most of the unambiguous cells have, or None. The `skipped` columns do not count."""
     cells = (cell for row in rows for column, cell in enumerate(row) if column not in skipped)
     marked = islice((cell for cell in cells if "." in cell or "," in cell), 2000)
-    fits = [notations(cell) for cell in marked]
+    fits = [decimal_marks_of(cell) for cell in marked]
     votes = Counter(names[0] for names in fits if len(names) == 1)
     return votes.most_common(1)[0][0] if votes else None
 
 
-class _Text(io.TextIOBase):
+class _DecodedText(io.TextIOBase):
     """A file's text with plain line ends. Bytes that are no UTF-8 are read as Windows-1252."""
 
     def __init__(self, path: Path, raw: IO[bytes], unpacked: IO[bytes], bar: tqdm) -> None:
@@ -211,18 +212,20 @@ class _Text(io.TextIOBase):
 
 
 @contextmanager
-def _opened(path: Path, progress: bool = False) -> Iterator[_Text]:
+def _opened(path: Path, progress: bool = False) -> Iterator[_DecodedText]:
+    """Open a text file, which may be compressed. With `progress`, a bar shows how much of it has been read."""
     size = path.stat().st_size
     with ExitStack() as stack:
         bar = tqdm(desc="Parsing", total=size, unit="B", unit_scale=True, delay=1, leave=False, disable=not progress)
         raw = stack.enter_context(path.open("rb"))
         try:
-            yield _Text(path, raw, stack.enter_context(_unpacked(raw, path)), stack.enter_context(bar))
+            yield _DecodedText(path, raw, stack.enter_context(_unpacked(raw, path)), stack.enter_context(bar))
         except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile, UnicodeError) as error:
             raise ValueError(f"{path} is damaged: {error}") from None
 
 
 def _unpacked(raw: IO[bytes], path: Path) -> IO[bytes]:
+    """Return a stream that decompresses `raw` if its first bytes show that it is compressed, and else `raw`."""
     start = raw.read(8)
     raw.seek(0)
     if start.startswith(b"PK\x03\x04"):
@@ -237,6 +240,7 @@ def _unpacked(raw: IO[bytes], path: Path) -> IO[bytes]:
 
 
 def _encoding(start: bytes) -> str:
+    """Tell the encoding from a file's first bytes: by its byte-order mark, or by the zero bytes of UTF-16."""
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -247,5 +251,6 @@ def _encoding(start: bytes) -> str:
 
 
 def _as_western(escaped: re.Match[str]) -> str:
+    """Decode one byte that is not UTF-8 as Windows-1252, or as Latin-1 where that code page has a gap."""
     byte = escaped[0].encode(errors="surrogateescape")
     return byte.decode("cp1252", errors="ignore") or byte.decode("latin-1")

@@ -1,4 +1,4 @@
-"""Messages name Python's options, as in `pooling='mean'`. The commands name their flags: --pooling mean."""
+"""Rewording messages for the command line: `pooling='mean'` becomes --pooling mean."""
 
 import ast
 import re
@@ -7,7 +7,6 @@ from collections.abc import Collection
 
 _OPTION = re.compile(r"`(\w+)(?:=([^`]*))?`")
 _SWITCHES = ("balanced", "drop_missing", "per_step")
-# What has no flag of its own.
 _INSTEAD = {
     "`unpack=`": "a --data factory that returns (inputs, labels)",
     "`select=`": "the option select of `torchmanifold.probe` in Python",
@@ -18,9 +17,11 @@ _INSTEAD = {
         "`samples_per_class` and `max_classes`, or without labels `max_samples`"
     ),
 }
+"""What to say in place of the options and functions that have no flag of the same name."""
 
 
 def in_flags(message: str, flags: Collection[str]) -> str:
+    """Replace each option in backticks that is among `flags` with its flag, and apply `_INSTEAD`."""
     for words, instead in _INSTEAD.items():
         message = message.replace(words, instead)
 
@@ -36,6 +37,7 @@ def in_flags(message: str, flags: Collection[str]) -> str:
 
 
 def _as_arguments(source: str) -> str:
+    """Write a Python literal as it is typed after a flag, as in `['a b', 3]` to 'a b' 3."""
     try:
         value = ast.literal_eval(source)
     except (ValueError, SyntaxError):
