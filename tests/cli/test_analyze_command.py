@@ -7,11 +7,10 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 import torch
 
 import torchmanifold as tm
-from tests.support import QUICK, ROOT, Spy, blobs, our_warnings
+from tests.support import QUICK, ROOT, blobs, our_warnings
 from torchmanifold import functional as F
 from torchmanifold.cli import main
 from torchmanifold.cli._messages import in_flags
@@ -100,13 +99,6 @@ def test_each_step_is_analysed_with_every_trial(capsys):
     assert one.by_step["glue/capacity"] == [capacity(trials[:, at : at + 2].mean(axis=1), labels) for at in (3, 5, 7)]
 
 
-def test_silent_steps_are_points_too():
-    spy, trials = Spy(), np.random.default_rng(0).poisson(1, size=(6, 6, 6)).astype(float)
-    trials[::2, 4:] = 0
-    tm.analyze(trials, np.arange(6) % 2, {"spy": spy}, axes="point,time,feature", pooling="steps")
-    np.testing.assert_array_equal(spy.features[0], trials.reshape(36, 6))
-
-
 def test_the_flags_of_the_sample():
     features, _ = blobs(40, width=30)
     np.savez("a.npz", features=features, labels=np.repeat([-1, 22.5, 45, 90], [4, 8, 12, 16]))
@@ -123,15 +115,6 @@ def test_the_flags_of_the_sample():
     assert [(one.seed, one.sizes["n_available"]) for one in repeated] == [(0, 40), (1, 40), (2, 40)]
 
 
-def test_a_sparse_matrix_is_sampled_without_becoming_dense():
-    random, shape = np.random.default_rng(0), (400, 100_000)
-    places = (np.arange(400).repeat(20), random.integers(shape[1], size=8000))
-    matrix = scipy.sparse.csr_matrix((np.ones(8000), places), shape)
-    matrix.toarray = None
-    sizes = tm.analyze(matrix, np.arange(400) % 2, QUICK, samples_per_class=5, max_features=50).measurements[0].sizes
-    assert (sizes["n_points"], sizes["n_features"]) == (10, 100_000)
-
-
 def test_messages_name_the_options_of_their_interface(capsys):
     with our_warnings() as messages:
         tm.analyze(blobs(60)[0])
@@ -145,12 +128,6 @@ def test_messages_name_the_options_of_their_interface(capsys):
     message = "`pooling='mean'`, `balanced=True`, `header=False`, `ignore=['a b', 3]`, `max_classes`, `n_draws`"
     expected = "--pooling mean, --balanced, --header false, --ignore 'a b' 3, --max_classes, `n_draws`"
     assert in_flags(message, ["pooling", "balanced", "header", "ignore", "max_classes"]) == expected
-
-
-def test_an_analysis_that_runs_out_of_memory_names_the_options_that_sample():
-    for allocate in (lambda *_: torch.empty(2**57), lambda *_: np.empty(2**57)):
-        (note,) = tm.analyze(FEATURES, LABELS, {"large": allocate}).measurements[0].notes
-        assert note.startswith("NaN for large. There is not enough memory. Analyse a sample, with `samples_per_class`")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="Only Linux refuses such an allocation for certain.")

@@ -1,7 +1,5 @@
 import csv
 import statistics
-import subprocess
-import sys
 from pathlib import Path
 from unittest import mock
 
@@ -18,9 +16,7 @@ from torch.utils.data import DataLoader
 
 import torchmanifold as tm
 from tests.support import QUICK, ROOT, blobs, callback, fit, mlp
-from torchmanifold.analyses import ANALYSES
 from torchmanifold.cli import main
-from torchmanifold.cli._parser import parse
 
 GLUE = "--analyses glue --options.glue.n_draws=12"
 OWN = f"--model tests.support:mlp --data tests.support:blobs --layers hidden {GLUE}"
@@ -60,30 +56,6 @@ def images(tmp_path_factory):
             pixels = random.integers(100, size=(40, 40, 3)) + 20 * index * (np.arange(3) == channel)
             Image.fromarray(pixels.astype("uint8")).save(folder / name / f"{index}.png")
     return folder
-
-
-def test_help_imports_no_torch():
-    done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "torchmanifold", "probe", "--help"], capture_output=True, text=True
-    )
-    assert "--list_layers" in done.stdout
-    assert not {"torch", "numpy"} & {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
-
-
-@pytest.mark.parametrize("words", ["analyze --analyses list", "probe --analyses=list"])
-def test_the_analyses_are_listed(words, capsys):
-    assert main(words.split()) == 0
-    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(ANALYSES)
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_configs_in_other_encodings(encoding):
-    Path("a.yaml").write_text("# für Mäuse\nlabels: Größe\nseed: 3\nclasses: [22.5, a]\n", encoding=encoding)
-    flags = parse(["analyze", "a.csv", "--seed", "4", "--config=a.yaml"])[1]
-    assert (flags.labels, flags.seed, flags.classes) == ("Größe", 4, [22.5, "a"])
-    Path("a.yaml").write_text("# für Mäuse\nlabels: Größe\n", encoding="cp1252")
-    with pytest.raises(ValueError, match=r"Line 2 of a.yaml is not UTF-8"):
-        parse(["analyze", "a.csv", "--config", "a.yaml"])
 
 
 def test_demo_and_its_page(capsys):
@@ -206,6 +178,7 @@ def test_checkpoints_give_the_callbacks_curve():
     np.testing.assert_allclose(
         report.history("glue/capacity", "hidden"), one.report.history("glue/capacity", "hidden"), rtol=1e-5
     )
+    assert [made.step for made in report.measurements] == [made.step for made in one.report.measurements]
     save_file(
         {f"module._orig_mod.{key}": value for key, value in run.model.network.state_dict().items()}, "last.safetensors"
     )

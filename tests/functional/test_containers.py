@@ -79,6 +79,11 @@ def test_what_would_be_misread_is_refused(name, analyse):
         analyse(*arguments)
 
 
+def test_a_gap_in_a_nullable_column_is_no_number():
+    with pytest.raises(ValueError, match="NaN"):
+        by_function(pd.DataFrame(FEATURES, dtype="Int64").mask(FEATURES > 4), LABELS)
+
+
 def test_doubtful_features_are_named():
     with pytest.warns(tm.ManifoldWarning, match="also 'trialNo', 'label'"):
         by_function(pd.DataFrame(FEATURES).assign(trialNo=range(36), label=LABELS, run_speed=1), LABELS)

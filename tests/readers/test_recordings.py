@@ -133,9 +133,9 @@ def test_hdf5():
 
 
 def test_netcdf_gaps_and_packing():
-    packed = (6 * RATES).round().astype("i2")
+    packed = (6 * (RATES - 2)).round().astype("i2")
     packed[4, 2] = -999
-    attributes = {"_FillValue": np.int16(-999), "scale_factor": np.float64(1 / 6)}
+    attributes = {"_FillValue": np.int16(-999), "scale_factor": np.float64(1 / 6), "add_offset": np.float64(2)}
     letters = np.char.encode(NAMES, "utf-8").astype("S5").view("S1").reshape(24, 5)
     with scipy.io.netcdf_file("old.nc", "w") as file:
         for name, size in {"trial": 24, "unit": 10, "letter": 5}.items():
@@ -198,7 +198,9 @@ def test_axes_in_any_order(order):
 def test_what_becomes_of_time():
     trials, options = CUBE.reshape(24, 6, 10), {"axes": "class,point,time,feature"}
     assert_holds(load(CUBE, window=(2, 5), **options), trials[:, 2:5].mean(axis=1))
-    assert_holds(load(CUBE, pooling="last", window=(0, 4), **options), trials[:, 3])
+    last = load(CUBE, pooling="last", window=(0, 4), **options)
+    assert_holds(last, trials[:, 3])
+    assert "Time step 3 is used." in last.account["summary"]
     assert_holds(load(CUBE, pooling="flatten", **options), trials.reshape(24, 60))
     binned = load(CUBE, pooling="steps", window=(1, 6), bin_size=2, **options)
     assert_holds(binned, (trials[:, [1, 3]] + trials[:, [2, 4]]) / 2)

@@ -265,6 +265,12 @@ def test_labels_in_a_table_of_their_own():
             read(features, labels="labels.csv")
 
 
+@pytest.mark.parametrize("spacer", ["'", "’", " ", "\u202f"])
+def test_thousands_may_be_set_apart(spacer):
+    content = f"a;b;label\n1{spacer}234,5;5;0\n2{spacer}000{spacer}001;7;0\n"
+    assert read(content).features.tolist() == [[1234.5, 5], [2_000_001, 7]]
+
+
 def test_options_name_other_columns():
     found = read(text().replace("label", "kind"), labels="kind", latents="a", ignore="b")
     np.testing.assert_equal([found.features, found.latents, found.labels], [FEATURES[:, 2:], FEATURES[:, :1], LABELS])
