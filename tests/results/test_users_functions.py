@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from unittest.mock import Mock
 
 import pytest
 from matplotlib.figure import Figure
@@ -17,7 +16,7 @@ from torchmanifold.analyses._table import RESERVED
 from torchmanifold.report import Measurement
 from torchmanifold.results import main_keys, summary
 from torchmanifold.synthetic import mixed_selectivity
-from torchmanifold.tracker import LoggerViews, flat_values
+from torchmanifold.tracker._logging import _tensorboard_layout, flat_values
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*linearly separable")
 
@@ -53,10 +52,7 @@ def test_every_value_is_a_main_key_whatever_it_is_called(name):
         assert keys[0] in summary(report)
         assert "is better" not in summary(report) + report.table(keys[0]) + str(compare(report, key=keys[0]))
         assert list(flat_values(report.measurements[-1:], only_main=True)) == [f"{key}/hidden" for key in keys]
-        LoggerViews(report, "val", str, only_main=True).lay_out_tensorboard(writer := Mock())
-        assert {title: list(charts) for title, charts in writer.add_custom_scalars.call_args.args[0].items()} == {
-            name: keys
-        }
+        assert {title: list(charts) for title, charts in _tensorboard_layout(report).items()} == {name: keys}
 
 
 def test_the_page_gives_the_users_values_and_none_of_the_built_ins_words():
