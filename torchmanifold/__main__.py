@@ -1,3 +1,5 @@
+"""Lets `python -m torchmanifold` run the command."""
+
 from torchmanifold.cli import main
 
 if __name__ == "__main__":

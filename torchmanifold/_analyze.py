@@ -21,21 +21,16 @@ from torchmanifold._arrays import dense
 from torchmanifold._errors import ManifoldWarning, OptionError, closest, in_users_words, notes_in, speaking
 from torchmanifold._labels import find_classes
 from torchmanifold._tensors import chunks
-from torchmanifold.analyses import ANALYSES, DEFAULT_ANALYSES, Analyses
+from torchmanifold.analyses import ANALYSES, DEFAULT_ANALYSES, Analyses, Takes
 from torchmanifold.readers import ReadOptions, Recording, advise_on_memory, explaining_memory, read_recording, waiting
 from torchmanifold.report import Report
 from torchmanifold.sampling import SampleOptions
-from torchmanifold.tracker import Tracker
+from torchmanifold.tracker import WITHOUT_EFFECT, Tracker
 
 _LAYER = "features"
 _NO_LIMITS = {"samples_per_class": None, "max_classes": None, "max_features": None, "max_samples": None}
 _PASSED_ON = (*SampleOptions.__dataclass_fields__, "repeats", "plots", "select", "forward")
 """The names in `**options` that go to the Tracker."""
-_WITHOUT_EFFECT = (
-    *("compute_on_cpu", "compute_with_cache", "dist_sync_fn", "dist_sync_on_step"),
-    *("distributed_available_fn", "process_group", "sync_on_compute"),
-)
-"""The options that `ManifoldMetric` has from torchmetrics. They are accepted, and change nothing."""
 _INSTEAD = {
     "output_dir": "Call `.save(folder)` on the report that is returned.",
     "model": "To measure a model, use `torchmanifold.probe`.",
@@ -115,7 +110,7 @@ def analyze(
         progress=progress,
     )
     if analyses is None and latents is None and isinstance(labels, str) and labels == "none":
-        analyses = [name for name in DEFAULT_ANALYSES if ANALYSES[name].takes.name == "NOTHING"]
+        analyses = [name for name in DEFAULT_ANALYSES if ANALYSES[name].takes is Takes.NOTHING]
     outer = copy_context()  # holds the command's translation into flags, which is applied after ours
     with speaking(lambda message: outer.copy().run(in_users_words, _in_analyze_words(message))), explaining_memory():
         options = {**_NO_LIMITS, **_checked_options(options), "per_step": per_step, "progress": progress}
@@ -141,7 +136,7 @@ def analyze(
 def _checked_options(options: dict[str, Any]) -> dict[str, Any]:
     """Return the options to pass on to the Tracker. Raise an `OptionError` for a name that `analyze` does not take."""
     for name in options:
-        if name not in (*_PASSED_ON, *_WITHOUT_EFFECT):
+        if name not in (*_PASSED_ON, *WITHOUT_EFFECT):
             known = {*inspect.signature(analyze).parameters, *_PASSED_ON} - {"options"}
             fix = _INSTEAD.get(name, f"The closest are {closest(name, known)}.")
             raise OptionError(f"`analyze` has no option {name!r}. {fix}")

@@ -11,7 +11,7 @@ commands and the plots at once.
 - `_capacity_effects`, `_capacity_picture`: two small summaries of a GLUE result that reports keep.
 """
 
-from torchmanifold.analyses._entry import Analysis, Curve, Measure
+from torchmanifold.analyses._entry import Analysis, Curve, Measure, Takes
 from torchmanifold.analyses._evaluate import add_notes, evaluate, failed
 from torchmanifold.analyses._measurement import Measurement
 from torchmanifold.analyses._plan import Analyses, AnalysisPlan, make_plan

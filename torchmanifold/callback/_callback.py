@@ -253,7 +253,7 @@ class ManifoldCallback(Callback):
             _trainer.require_watchable_step(module, "test_step" if self._stage == "test" else "validation_step")
         if not self._watches or (self._baseline and self._stage == "fit"):
             attached.require_forward()
-        attached.hooks.notes_recipes = self._baseline and self._watches
+        attached.hooks.records_calls = self._baseline and self._watches
 
     def _leave(self, trainer: Trainer) -> None:
         """Let go of the model at the end of a run, however it ended."""

@@ -37,8 +37,7 @@ Imports run down this list.
 from torchmanifold.capture._hooks import LayerHooks
 from torchmanifold.capture._isolation import HOOKING, Silencer, is_sharded, own_randomness, parts_of, undisturbed
 from torchmanifold.capture._layer_choice import LayerChoice
-from torchmanifold.capture._trees import main_tensor, tensors_in
-from torchmanifold.capture._trees import map_leaves as mapped
+from torchmanifold.capture._trees import main_tensor, map_leaves, tensors_in
 from torchmanifold.capture.batches._batch import Batch, read_batch
 from torchmanifold.capture.batches._calls import WatchedCall, parameters_of
 from torchmanifold.capture.batches._targets import TargetKind

@@ -30,13 +30,13 @@ _REPEATED = Note(
 class LayerHooks:
     """All the hooks on one model. Call `start` before a batch goes through it, and `finish` or `abort` afterwards."""
 
-    def __init__(self, model: nn.Module, options: OutputOptions, quiet: Silencer, is_shared: bool) -> None:
-        """`quiet` surrounds the check's passes. With `is_shared`, other processes run the model at the same time."""
+    def __init__(self, model: nn.Module, options: OutputOptions, silencer: Silencer, is_shared: bool) -> None:
+        """`silencer` surrounds the check's passes. With `is_shared`, other processes run the model at the same time."""
         self._names = {model: ""}
         for name, module in descendants(model):
             self._names.setdefault(module, name)
         self._options = options
-        self._detector = LayoutDetector(self._names, options, quiet, is_shared)
+        self._detector = LayoutDetector(self._names, options, silencer, is_shared)
         self._channels = ChannelFinder(list(self._names))
         self._batch_hooks, self._call_hooks = ExitStack(), ExitStack()
         self._open: OpenBatch | None = None
@@ -47,9 +47,9 @@ class LayerHooks:
         self._repeats = RepeatDetector()
         self._repeated: set[nn.Module] | None = None
         """The modules with weights that run more than once a batch; None until a batch has shown it."""
-        self.recipe: WatchedCall | None = None
-        """The first outermost call of the latest batch, if `notes_recipes` is set."""
-        self.notes_recipes = False
+        self.watched_call: WatchedCall | None = None
+        """The first outermost call of the latest batch, if `records_calls` is set."""
+        self.records_calls = False
 
     def start(self, layers: list[Layer], batch: Batch, raw: Any, wanted: np.ndarray, stage: Stage) -> None:
         """Hook `layers` for one batch, which was read from `raw`. Their points go to `stage`.
@@ -59,7 +59,7 @@ class LayerHooks:
         self.abort()
         known, keep = self._detector.layouts_for(batch), self._batch_hooks.enter_context
         self._open = OpenBatch(OutputArranger(batch, self._options, known, self._channels), wanted, stage)
-        self._calls, self._repeats, self.recipe = [], RepeatDetector(), None
+        self._calls, self._repeats, self.watched_call = [], RepeatDetector(), None
         keep(HOOKING.eagerly())
 
         outermost = known.outermost if known.is_complete else self._detector.modules_around(layers)
@@ -107,8 +107,8 @@ class LayerHooks:
         if not self._calls[-1] or sum(self._calls) > 1:
             return
         arranger, call = self._open.arranger, ModuleCall.of(module, args, kwargs)
-        if self.notes_recipes and self.recipe is None:
-            self.recipe = WatchedCall.of(module, call, raw)
+        if self.records_calls and self.watched_call is None:
+            self.watched_call = WatchedCall.of(module, call, raw)
         if not arranger.known.is_complete:
             self._detector.check(arranger.known, module, call, arranger.batch, layers)
         self._start_logs(arranger, {layer.name for layer in layers}, module, args, kwargs)

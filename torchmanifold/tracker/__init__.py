@@ -18,6 +18,7 @@ A *driver* decides when those steps happen: the `Tracker` in a plain loop, and a
 
 from torchmanifold.tracker._listing import LayerInfo, list_layers
 from torchmanifold.tracker._logging import RunLog, flat_values
+from torchmanifold.tracker._options import WITHOUT_EFFECT
 from torchmanifold.tracker._pass import LoaderPass
 from torchmanifold.tracker._recorder import Recorder
 from torchmanifold.tracker._schedule import Schedule

@@ -15,7 +15,7 @@ from torchmanifold.capture import (
     Silencer,
     WatchedCall,
     is_sharded,
-    mapped,
+    map_leaves,
     networks_of,
     parameters_of,
     read_batch,
@@ -78,7 +78,7 @@ class AttachedModel:
             is_movable = isinstance(leaf, Tensor) or callable(getattr(leaf, "to", None))
             return leaf.to(device) if is_movable else leaf
 
-        return mapped(raw, to_device)
+        return map_leaves(raw, to_device)
 
     def run(self, batch: Batch, raw: Any) -> None:
         """Run the model on a batch: through the user's `forward`, else as a watched loop did, else on its inputs."""
@@ -103,14 +103,19 @@ class AttachedModel:
         Returns False if the baseline would get other inputs than `validation_step` gives the model. Without
         `is_in_time`, the baseline has been measured already, and the calls are only compared.
         """
-        recipe = self.hooks.recipe
-        if self.options.forward or self.network is None or recipe is None or recipe.module is not unwrap(self.network):
+        watched = self.hooks.watched_call
+        if (
+            self.options.forward
+            or self.network is None
+            or watched is None
+            or watched.module is not unwrap(self.network)
+        ):
             return True
-        call = recipe.call_for(raw)
+        call = watched.call_for(raw)
         if call is None:
-            return recipe.keeps_the_values
+            return watched.keeps_the_values
         if is_in_time or self._watched_call is not None:
-            self._watched_call = recipe
+            self._watched_call = watched
             return True
         batch = self.read(raw)
         return set(map(id, tensors_in(call.arguments))) == set(map(id, tensors_in([batch.inputs, batch.keywords])))

@@ -10,7 +10,7 @@ from torchmanifold.capture import Layers, OutputOptions, as_requests
 from torchmanifold.sampling import SampleOptions
 
 # Programs may pass these options of torchmetrics' Metric, which have no bearing on a Tracker.
-_WITHOUT_EFFECT = (
+WITHOUT_EFFECT = (
     "compute_on_cpu",
     "compute_with_cache",
     "dist_sync_fn",
@@ -68,7 +68,7 @@ def _reject_unknown(options: dict[str, Any]) -> None:
     """Every keyword that no signature took ends up here. Raise for unknown ones, and remove those without effect."""
     known = list(SampleOptions.__dataclass_fields__)
     for name in list(options):
-        if name in _WITHOUT_EFFECT:
+        if name in WITHOUT_EFFECT:
             del options[name]
         elif name not in known:
             raise OptionError(f"There is no option {name!r}; the sample's closest are {closest(name, known)}.")

@@ -45,12 +45,14 @@ class KnownLayouts:
 class LayoutDetector:
     """Decides which batches of a run are checked, and remembers the results."""
 
-    def __init__(self, names: dict[nn.Module, str], options: OutputOptions, quiet: Silencer, is_shared: bool) -> None:
+    def __init__(
+        self, names: dict[nn.Module, str], options: OutputOptions, silencer: Silencer, is_shared: bool
+    ) -> None:
         """`names` gives each module's full name, and has the model first.
 
         With `is_shared`, other processes run the same model at the same time.
         """
-        self._names, self._options, self._quiet, self._is_shared = names, options, quiet, is_shared
+        self._names, self._options, self._silencer, self._is_shared = names, options, silencer, is_shared
         self._is_sharded = is_sharded(next(iter(names)))
         self._by_form: dict[Any, KnownLayouts] = {}
 
@@ -89,7 +91,7 @@ class LayoutDetector:
             known.is_permuted = given is not own and (known.is_permuted or _is_permuted(given, own, batch.size))
             axis = self._square_axis(given, own)
             check = LayoutCheck(module, call, batch, layers, self._names, self._options, self._is_sharded, axis)
-            with self._quiet():
+            with self._silencer():
                 layouts, awaits_padding = check.run()
         except Exception as error:  # a hook must never break the model's forward pass
             known.failures |= {layer.name: describe(error) for layer in layers if layer.module is not None}
