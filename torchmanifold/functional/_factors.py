@@ -1,4 +1,4 @@
-"""Binary factors, whose combinations are the conditions of an experiment."""
+"""Reading the binary factors of an experiment, and grouping its points into conditions: the factors' combinations."""
 
 from dataclasses import replace
 
@@ -11,10 +11,18 @@ from torchmanifold.functional._manifolds import Manifolds, as_manifolds
 _MAX_FACTORS = 16
 
 
+def as_columns(values: Array, name: str) -> Tensor:
+    """Check factors or latents, and return them as a matrix with a column for each. A vector is one column."""
+    tensor = as_tensor(values, name)
+    return as_matrix(tensor[:, None] if tensor.ndim == 1 else tensor, name)
+
+
 def as_conditions(points: Tensor, factors: Array) -> tuple[Manifolds, Tensor]:
-    """The points by condition, and each condition's factors as `(C, k)` signs. The larger value counts as +1."""
-    values = as_tensor(factors, "factors")
-    matrix = as_matrix(values[:, None] if values.ndim == 1 else values, "factors").to(points.device)
+    """Label the points with their conditions. Also return the corners: each condition's factors, as `(C, k)` signs.
+
+    The larger of a factor's two values counts as +1. Only the C conditions that have a point are listed.
+    """
+    matrix = as_columns(factors, "factors").to(points.device)
     for index, column in enumerate(matrix.T):
         if len(column.unique()) != 2:
             raise ValueError(
@@ -30,6 +38,6 @@ def as_conditions(points: Tensor, factors: Array) -> tuple[Manifolds, Tensor]:
 
 
 def class_means(points: Tensor, class_of: Tensor) -> Tensor:
-    """`(C, N)`; every class must have a point."""
+    """The `(C, N)` means of the classes, each of which must have a point."""
     sizes = class_of.bincount()
     return points.new_zeros(len(sizes), points.shape[1]).index_add_(0, class_of, points) / sizes[:, None]

@@ -1,4 +1,8 @@
-"""Which points must stay together, and splits into training and held-out points that keep them so."""
+"""Splitting points into training and held-out ones, without splitting an example.
+
+An example is one input or trial together with its copies. It may give several points, such as its time steps, and a
+readout that was trained on some of them would score too well on the others.
+"""
 
 import numpy as np
 import torch
@@ -22,12 +26,15 @@ def group_indices(groups: Array | None, points: Tensor) -> Tensor:
 
 
 def example_indices(cloud: FeatureMatrix, class_of: Tensor, groups: Array | None) -> Tensor:
-    """As `group_indices`, but a copy of a group has the index of its original. The indices may have gaps."""
+    """The index of each point's example: that of its group or, if the group is a copy, that of its original.
+
+    The indices may have gaps.
+    """
     return join_copies(cloud.points, class_of, group_indices(groups, cloud.points))
 
 
 def split_in_half(manifolds: Manifolds, example_of: Tensor, random: Random) -> Tensor:
-    """Which points are for training: half of each condition's examples, each wholly on one side."""
+    """Return a mask of the training points, which are those of a random half of each condition's examples."""
     members = _examples_by_class(manifolds.class_of, example_of)
     for label, own in zip(manifolds.classes, members, strict=True):
         if len(own) < 2:
@@ -40,6 +47,7 @@ def split_in_half(manifolds: Manifolds, example_of: Tensor, random: Random) -> T
         members.sort(key=len)
 
     for _ in range(_ATTEMPTS):
+        # An example's side is 1 for training, 0 if it is held out, and -1 until it is chosen.
         side = torch.full((int(example_of.max()) + 1,), -1, device=example_of.device)
         for own in members:
             free = own[side[own] < 0]
@@ -65,7 +73,7 @@ def deal_folds(class_of: Tensor, example_of: Tensor, n_folds: int, random: Rando
         free = free[np.argsort(turn[free])]
         in_class = np.bincount(fold_of[own] + 1, minlength=n_folds + 1)[1:]
         in_all = np.bincount(fold_of + 1, minlength=n_folds + 1)[1:]
-        # Places are filled level by level; within a level, the smallest fold comes first.
+        # Each example goes to the fold with the fewest of its class, and among those to the smallest fold.
         folds = np.repeat(np.arange(n_folds), len(free))
         levels = in_class[folds] + np.tile(np.arange(len(free)), n_folds)
         fold_of[free] = folds[np.lexsort((in_all[folds], levels))[: len(free)]]
@@ -73,4 +81,5 @@ def deal_folds(class_of: Tensor, example_of: Tensor, n_folds: int, random: Rando
 
 
 def _examples_by_class(class_of: Tensor, example_of: Tensor) -> list[Tensor]:
+    """For each class, the examples that have a point in it."""
     return [example_of[class_of == index].unique() for index in range(int(class_of.max()) + 1)]

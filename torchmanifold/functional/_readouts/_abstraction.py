@@ -10,7 +10,7 @@ from torchmanifold._errors import check_count, check_number, warn
 from torchmanifold._tensors import Array, Random, as_feature_matrix
 from torchmanifold.functional._factors import as_conditions, class_means
 from torchmanifold.functional._held_out import group_indices, split_in_half
-from torchmanifold.functional._readouts._decoding import Decoder
+from torchmanifold.functional._readouts._decoding import Decoder, share_of_condition
 
 _NO_LENGTH = 1e-9
 _ON_BOUNDARY = 0.005  # of a typical margin; the SVMs are solved to about this
@@ -18,13 +18,16 @@ _ON_BOUNDARY = 0.005  # of a typical margin; the SVMs are solved to about this
 
 @dataclass(frozen=True)
 class AbstractionResult:
+    """What `abstraction` returns: two measures of whether factors are coded independently of each other."""
+
     ccgp: Tensor
     """The accuracy of a factor's readout in conditions that it never saw; chance is 0.5."""
     parallelism: Tensor
     """The cosine between a factor's coding vectors in different contexts; 0 for unrelated ones."""
     factor_ccgp: Tensor
+    """`(k,)`: `ccgp` is the mean of these. NaN for a factor that the design cannot test."""
     factor_parallelism: Tensor
-    """The values above are the means of these two `(k,)`. NaN for a factor that the design cannot test."""
+    """`(k,)`: `parallelism` is the mean of these. NaN for a factor with fewer than two coding vectors."""
 
 
 def abstraction(
@@ -62,10 +65,11 @@ def abstraction(
     cloud = as_feature_matrix(features, "features")
     conditions, corners = as_conditions(cloud.points, factors)
     condition_of, random = conditions.class_of, Random(seed, corners.device, "abstraction")
-    choices = [_choices(corners, factor, max_choices, random) for factor in range(corners.shape[1])]
+    choices = [_pairs_to_hold_out(corners, factor, max_choices, random) for factor in range(corners.shape[1])]
     _report_untestable(choices, len(corners))
 
     example_of = group_indices(groups, cloud.points)
+    # Holding out conditions also holds out examples, unless an example has points in several conditions.
     if len((example_of * len(corners) + condition_of).unique()) > len(example_of.unique()):
         decoder = Decoder(cloud.points, split_in_half(conditions, example_of, random), penalty)
         tested, tested_condition = decoder.held_out, condition_of[~decoder.is_train]
@@ -73,7 +77,7 @@ def abstraction(
         decoder = Decoder(cloud.points, torch.ones_like(condition_of, dtype=torch.bool), penalty)
         tested, tested_condition = decoder.train, condition_of
     trained_condition = condition_of[decoder.is_train]
-    emphasis = 1 / trained_condition.bincount().double()[trained_condition]
+    emphasis = share_of_condition(trained_condition)
 
     ccgp = corners.new_full((len(choices),), torch.nan)
     for factor, pairs in enumerate(choices):
@@ -95,8 +99,8 @@ def _credit(margins: Tensor) -> Tensor:
     return (1 + margins.sign() * is_decided) / 2
 
 
-def _choices(corners: Tensor, factor: int, most: int, random: Random) -> Tensor:
-    """`(choices, 2)` conditions to hold out, one from each side of the factor."""
+def _pairs_to_hold_out(corners: Tensor, factor: int, most: int, random: Random) -> Tensor:
+    """Up to `most` pairs of conditions, one from each side of the factor, without which it can still be learnt."""
     is_positive = corners[:, factor] > 0
     pairs = torch.cartesian_prod(is_positive.nonzero()[:, 0], (~is_positive).nonzero()[:, 0])
     design = torch.cat([corners, torch.ones_like(corners[:, :1])], dim=1)
@@ -119,6 +123,7 @@ def _report_untestable(choices: list[Tensor], n_conditions: int) -> None:
 
 
 def _parallelism(means: Tensor, corners: Tensor, factor: int) -> Tensor:
+    """The mean cosine between the factor's coding vectors. There is one for each context: a setting of the others."""
     context_of = corners.index_fill(1, corners.new_tensor([factor]).long(), 0).unique(dim=0, return_inverse=True)[1]
     sizes = context_of.bincount()
     vectors = means.new_zeros(len(sizes), means.shape[1]).index_add_(0, context_of, corners[:, factor, None] * means)

@@ -1,4 +1,4 @@
-"""Thousands of linear SVMs on the same training points, as one batch, and their held-out accuracy."""
+"""Training thousands of linear SVMs on the same points, as one batch."""
 
 import torch
 from torch import Tensor
@@ -7,21 +7,30 @@ from torchmanifold._tensors import check_size, chunks, gram_matrix, standardize
 
 _TOLERANCE = 2e-3
 _CHECK_EVERY, _MAX_CHECKS = 15, 400
-_ADAPT_AT = (2, 4, 8, 16)
+_ADAPT_AT = (2, 4, 8, 16)  # the checks of convergence at which the step size is adapted
+
+
+def share_of_condition(condition_of: Tensor) -> Tensor:
+    """One over the size of each point's condition. As an `emphasis`, it makes all conditions count equally."""
+    return 1 / condition_of.bincount().double()[condition_of]
 
 
 def balanced_weights(labels: Tensor, emphasis: Tensor) -> Tensor:
-    """Weights in proportion to `emphasis` that sum to ½ on each side, along the last axis."""
+    """Weight points in proportion to `emphasis`, so that the labels +1 and -1 each get ½ along the last axis."""
     positive, negative = (((labels * sign > 0) * emphasis).sum(dim=-1, keepdim=True) for sign in (1, -1))
     return (labels != 0) * emphasis / (2 * torch.where(labels > 0, positive, negative).clamp_min(1e-300))
 
 
 class Decoder:
-    """minimise ½‖w‖² + penalty · Σ weight · max(0, 1 − y (w · x + b))², for many labellings y.
+    """Linear SVMs for many labellings y of one set of training points. Each solves
+
+        minimise ½‖w‖² + penalty · Σ weight · max(0, 1 − y (w · x + b))²
 
     Features are scaled to a mean variance of 1, so that `penalty` means the same for every layer, and
     the two sides are weighted equally. A label of 0 leaves a point out. Every problem has the same
     linear step in ADMM, so an iteration for the batch is a matrix product.
+
+    `train` and `held_out` hold the scaled points inside and outside the mask `is_train`.
     """
 
     def __init__(self, points: Tensor, is_train: Tensor, penalty: float) -> None:
@@ -37,7 +46,10 @@ class Decoder:
         self._basis = vectors if wide else self.train @ vectors / self._values.sqrt()
 
     def fit(self, labels: Tensor, emphasis: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """`(B, N)` directions and `(B,)` intercepts for `(B, n_train)` labels; `emphasis` weights the points."""
+        """Train an SVM for each row of the `(B, n_train)` labels. Return `(B, N)` directions and `(B,)` intercepts.
+
+        `emphasis` gives the relative weight of each training point within its side.
+        """
         emphasis = labels.new_ones(labels.shape[1]) if emphasis is None else emphasis
         n = len(self.train)
         # The intercept is a constant direction without shrinkage.
@@ -47,11 +59,14 @@ class Decoder:
         return directions, coordinates[:, -1] * n**-0.5
 
     def predict(self, directions: Tensor, intercepts: Tensor) -> Tensor:
-        """`(B, n_held_out)` signs."""
+        """The `(B, n_held_out)` signs that the fitted SVMs give the held-out points."""
         return torch.where(directions @ self.held_out.T + intercepts[:, None] > 0, 1, -1)
 
     def _admm(self, labels: Tensor, emphasis: Tensor, basis: Tensor) -> Tensor:
-        """The scores of the training points, in the coordinates of `basis`."""
+        """Solve a batch of SVMs, and return their scores w · x + b of the training points as coordinates in `basis`.
+
+        Each SVM leaves the batch when it has converged.
+        """
         curvature = 2 * self._penalty * balanced_weights(labels, emphasis) * (labels != 0).sum(dim=1, keepdim=True)
         # The step size starts between the loss's curvature and the margin's on a typical direction.
         typical = float(self._values.mean()) if len(self._values) else 1.0

@@ -22,6 +22,8 @@ _BUCKETS = 128
 
 @dataclass(frozen=True)
 class LinearProbeResult:
+    """What `linear_probe` returns: the held-out accuracy, over all classes and for each."""
+
     accuracy: Tensor
     """The mean of `class_accuracy`, so that every class counts equally."""
     accuracy_uncertainty: Tensor
@@ -92,15 +94,15 @@ def linear_probe(
 
     by_class = correct @ members / members.sum(dim=0)
     class_accuracy = correct.new_full(is_testable.shape, torch.nan).masked_scatter(is_testable, by_class)
-    effects, floor = _effects(correct, members, example_of)
-    inflation = _inflation(float(by_class.mean()))
+    effects, floor = _example_effects(correct, members, example_of)
+    inflation = _variance_inflation(float(by_class.mean()))
     return LinearProbeResult(
         accuracy=by_class.mean(),
         accuracy_uncertainty=(inflation * effects.square().sum() + floor**2).sqrt(),
         chance=1 / len(by_class),
         classes=manifolds.classes,
         class_accuracy=class_accuracy,
-        accuracy_effects=_pack(effects * inflation**0.5, floor),
+        accuracy_effects=_pack_effects(effects * inflation**0.5, floor),
     )
 
 
@@ -127,7 +129,7 @@ def _report_untestable(classes: tuple[Any, ...], is_testable: Tensor) -> None:
 def _discriminants(
     cloud: FeatureMatrix, train: Tensor, members: Tensor, ridge: float, random: Random
 ) -> tuple[Tensor, Tensor]:
-    """`(N, P)` directions λ (W + λI)⁻¹ m, and their intercepts.
+    """Fit the readout to the points in the mask `train`: `(N, P)` directions λ (W + λI)⁻¹ m, and their intercepts.
 
     With H = XXᵀ + λI and the one-hot `members` Z, Woodbury's identity makes them Xᵀ H⁻¹ Z (Zᵀ H⁻¹ Z)⁻¹.
     """
@@ -156,17 +158,18 @@ def _discriminants(
 
 
 def _solve(gram: Tensor, ridge: float, right: Tensor) -> Tensor:
-    """(gram + ridge · I)⁻¹ right. It overwrites `gram`."""
+    """Return (gram + ridge · I)⁻¹ right, and overwrite `gram`."""
     gram.diagonal().add_(ridge)
     factor = torch.linalg.cholesky(gram.mT)  # the same matrix, in LAPACK's order
     half = torch.linalg.solve_triangular(factor, right, upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True)
 
 
-def _effects(correct: Tensor, members: Tensor, example_of: Tensor) -> tuple[Tensor, float]:
-    """What each example adds to the accuracy, and what one more mistake would take from it.
+def _example_effects(correct: Tensor, members: Tensor, example_of: Tensor) -> tuple[Tensor, float]:
+    """Return how far each example moves the accuracy, and a floor: what one more wrong example would take from it.
 
-    The second keeps the uncertainty above zero where the sample happens to hold no mistake.
+    The squares of the effects sum to the variance of the accuracy, if tests are independent.
+    The floor keeps the uncertainty above zero where the sample happens to hold no mistake.
     """
     shares = members / members.sum(dim=0)
     example_shares = shares.new_zeros(int(example_of.max()) + 1, shares.shape[1]).index_add_(0, example_of, shares)
@@ -177,8 +180,8 @@ def _effects(correct: Tensor, members: Tensor, example_of: Tensor) -> tuple[Tens
     return effects, float(example_shares.mean(dim=1).square().sum())
 
 
-def _inflation(accuracy: float) -> float:
-    """The variance of a cross-validated accuracy, over that of independent tests.
+def _variance_inflation(accuracy: float) -> float:
+    """The factor by which the variance of a cross-validated accuracy exceeds that of independent tests.
 
     Two examples that lie close by chance each help the readout that tests the other, so tests are correlated.
     For Gaussian margins that adds at most φ(z)² to an example's variance a (1 − a), where Φ(z) = a.
@@ -189,8 +192,12 @@ def _inflation(accuracy: float) -> float:
     return 1 + normal.pdf(normal.inv_cdf(accuracy)) ** 2 / (accuracy * (1 - accuracy))
 
 
-def _pack(effects: Tensor, floor: float) -> str:
-    """Sums with random signs keep the squared distance between two vectors of effects, at any number of examples."""
+def _pack_effects(effects: Tensor, floor: float) -> str:
+    """Compress the floor and the effects into a short text, from which two measurements can be compared.
+
+    The effects are summed into buckets with random signs. On average that keeps the squared distance between two
+    vectors of effects, at any number of examples.
+    """
     signs = Random(0, purpose="effects").signs(len(effects)).numpy()
     sums = np.bincount(np.arange(len(effects)) % _BUCKETS, signs * effects.cpu().numpy(), _BUCKETS)
     return base64.b64encode(np.array([floor, *sums], "<f2").tobytes()).decode()

@@ -14,23 +14,24 @@ from torchmanifold._tensors import Array, Random, as_feature_matrix
 from torchmanifold.functional._factors import as_conditions, class_means
 from torchmanifold.functional._held_out import example_indices, split_in_half
 from torchmanifold.functional._manifolds import Manifolds
-from torchmanifold.functional._readouts._decoding import Decoder
-from torchmanifold.functional._readouts._shattering import Criterion, dichotomies_of, population_curve, worst_accuracy
+from torchmanifold.functional._readouts._shattering import DichotomyTest, dichotomies_of
 
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class SelectivityResult:
+    """What `selectivity` returns: counts of decodable dichotomies, for the features and for their surrogate."""
+
     twist_decodable: int
     """How many of the `n_twist` dichotomies, which no plane through the factors makes, are decodable."""
     flat_decodable: int
-    """How many of the `n_flat` others are."""
+    """How many of the `n_flat` dichotomies, which a plane through the factors does make, are decodable."""
     n_twist: int
     n_flat: int
     pure_twist_decodable: int
     pure_flat_decodable: int
-    """The same two counts for the `pure_surrogate`."""
+    """The `pure_` fields are measured on the `pure_surrogate`, in which each unit follows only one factor."""
     conditions: Tensor
     """`(C, k)`: each condition's factors, as signs."""
     dichotomies: Tensor
@@ -56,8 +57,10 @@ def selectivity(
     groups: Array | None = None,
     seed: int = 0,
 ) -> SelectivityResult:
-    """The count of `shattering`, divided into the dichotomies that a flat code separates and those that need a
-    twist, for the features and for their `pure_surrogate`.
+    """Count the decodable dichotomies as `shattering` does, but separately for those that need a twist.
+
+    A flat code, which is linear in the factors, separates only some dichotomies. The others need mixed selectivity.
+    Both kinds are counted for the features and for their `pure_surrogate`.
 
     Args:
         features: `(n, N)`.
@@ -70,9 +73,9 @@ def selectivity(
     >>> result.flat_decodable, result.twist_decodable, result.pure_twist_decodable
     (104, 152, 0)
     """
-    criterion = Criterion(accuracy, max_dichotomies, population_sizes, n_populations, penalty)
+    test = DichotomyTest(accuracy, max_dichotomies, population_sizes, n_populations, penalty)
     cloud = as_feature_matrix(features, "features")
-    criterion.check_width(cloud.points.shape[1])
+    test.check_width(cloud.points.shape[1])
     conditions, corners = as_conditions(cloud.points, factors)
     condition_of, random = conditions.class_of, Random(seed, corners.device)
     example_of = example_indices(cloud, condition_of, groups)
@@ -81,11 +84,8 @@ def selectivity(
     needs_twist = ~_is_flat(corners, dichotomies)
 
     def measure(points: Tensor) -> tuple[Tensor, Tensor]:
-        populations = Random(seed, corners.device, "populations")
-        curve = population_curve(points, condition_of, is_train, dichotomies, criterion, populations)
-        if (points == points[0]).all():  # the surrogate of a noiseless code that holds only products
-            return (dichotomies == dichotomies[:, :1]).all(dim=1).double(), curve
-        return worst_accuracy(Decoder(points, is_train, penalty), condition_of, dichotomies), curve
+        curve = test.curve(points, condition_of, is_train, dichotomies, Random(seed, corners.device, "populations"))
+        return test.decode(points, condition_of, is_train, dichotomies), curve
 
     worst, curve = measure(cloud.points)
     pure_worst, pure_curve = measure(_surrogate(conditions, corners, example_of, seed))
@@ -100,7 +100,7 @@ def selectivity(
         dichotomies=dichotomies,
         needs_twist=needs_twist,
         worst_accuracy=worst,
-        population_size=torch.tensor(list(population_sizes), dtype=torch.long, device=corners.device),
+        population_size=condition_of.new_tensor(list(population_sizes)),
         population_decodable=curve,
         pure_population_decodable=pure_curve,
     )
@@ -122,6 +122,7 @@ def pure_surrogate(features: Array, factors: Array, *, groups: Array | None = No
 
 
 def _surrogate(conditions: Manifolds, corners: Tensor, example_of: Tensor, seed: int) -> Tensor:
+    """Compute `pure_surrogate` for checked input. A slope says how a unit's mean changes with a factor."""
     points, condition_of = conditions.points - conditions.points[0], conditions.class_of
     random = Random(seed, points.device, "pure surrogate")
     means, centered_corners = class_means(points, condition_of), corners - corners.mean(dim=0)
@@ -148,6 +149,7 @@ def _strongest(slopes: Tensor) -> Tensor:
 
 
 def _is_flat(corners: Tensor, dichotomies: Tensor) -> Tensor:
+    """For each dichotomy, whether a plane in the space of the factors separates its two sides."""
     design = tuple(map(tuple, corners.tolist()))
     # A dichotomy and its mirror image are one problem.
     flat = [_is_separable(design, tuple(signs)) for signs in (dichotomies * dichotomies[:, :1]).tolist()]

@@ -16,29 +16,31 @@ from torchmanifold.functional._held_out import example_indices, split_in_half
 from torchmanifold.functional._manifolds import as_manifolds
 from torchmanifold.functional._readouts._decoding import Decoder
 
-_SHATTERED = 0.8
+_SHATTERED = 0.8  # conditions are shattered if more than this share of their dichotomies is decodable
 
 
 @dataclass(frozen=True)
 class ShatteringResult:
+    """What `shattering` returns: which dichotomies of the C conditions are decodable, and how many."""
+
     n_decodable: int
     n_dichotomies: int
     """All 2^C, the two trivial ones included, or the number sampled."""
     decodable_fraction: Tensor
     dimension: int
-    """The most conditions of whose dichotomies over 80% are decodable, minus 1."""
+    """One less than the largest number of conditions for which over 80% of the dichotomies are decodable."""
     dichotomies: Tensor
     """`(n_dichotomies, C)` signs, with the conditions in sorted order."""
     worst_accuracy: Tensor
-    """For each, the held-out accuracy in its worst condition."""
+    """For each dichotomy, the held-out accuracy in its worst condition."""
     population_size: Tensor
     population_decodable: Tensor
     """The mean `n_decodable` of random populations of each `population_size`."""
 
 
 @dataclass(frozen=True)
-class Criterion:
-    """The options that `shattering` and `selectivity` share, checked."""
+class DichotomyTest:
+    """Tests which dichotomies are decodable. It holds and checks the options of `shattering` and `selectivity`."""
 
     accuracy: float
     max_dichotomies: int
@@ -55,9 +57,25 @@ class Criterion:
             check_count("population_sizes", size)
 
     def check_width(self, width: int) -> None:
+        """Reject populations that are larger than the layer."""
         for size in self.population_sizes:
             if size > width:
                 raise ValueError(f"`population_sizes` holds {size}, but there are only {width} features.")
+
+    def decode(self, points: Tensor, class_of: Tensor, is_train: Tensor, dichotomies: Tensor) -> Tensor:
+        """Each dichotomy's held-out accuracy in its worst condition. Constant points decode only the trivial ones."""
+        if (points == points[0]).all():
+            return (dichotomies == dichotomies[:, :1]).all(dim=1).double()
+        return _worst_accuracy(Decoder(points, is_train, self.penalty), class_of, dichotomies)
+
+    def curve(self, points: Tensor, class_of: Tensor, is_train: Tensor, dichotomies: Tensor, random: Random) -> Tensor:
+        """The mean number of decodable dichotomies in random subsets of the features, for each population size."""
+        counts = points.new_zeros(len(self.population_sizes))
+        for index, size in enumerate(self.population_sizes):
+            for columns in random.subsets(self.n_populations, size, of=points.shape[1]):
+                worst = self.decode(points[:, columns], class_of, is_train, dichotomies)
+                counts[index] += (worst >= self.accuracy).sum()
+        return counts / self.n_populations
 
 
 def shattering(
@@ -89,16 +107,16 @@ def shattering(
     >>> shattering(features, conditions).n_decodable
     104
     """
-    criterion = Criterion(accuracy, max_dichotomies, population_sizes, n_populations, penalty)
+    test = DichotomyTest(accuracy, max_dichotomies, population_sizes, n_populations, penalty)
     cloud = as_feature_matrix(features, "features")
     manifolds = as_manifolds(cloud, conditions, "conditions")
-    criterion.check_width(cloud.points.shape[1])
+    test.check_width(cloud.points.shape[1])
     points, class_of, n_conditions = cloud.points, manifolds.class_of, len(manifolds.classes)
     random = Random(seed, points.device)
     is_train = split_in_half(manifolds, example_indices(cloud, class_of, groups), random)
     decoder = Decoder(points, is_train, penalty)
     dichotomies = dichotomies_of(n_conditions, n_conditions, max_dichotomies, random)
-    worst = worst_accuracy(decoder, class_of, dichotomies)
+    worst = _worst_accuracy(decoder, class_of, dichotomies)
     fraction = (worst >= accuracy).double().mean()
 
     # Fewer conditions are easier to shatter, so bisect for the most that still are.
@@ -106,7 +124,7 @@ def shattering(
     while too_many - shattered > 1:
         size = (shattered + too_many) // 2
         partial = dichotomies_of(n_conditions, size, max_dichotomies, random)
-        if (worst_accuracy(decoder, class_of, partial) >= accuracy).double().mean() > _SHATTERED:
+        if (_worst_accuracy(decoder, class_of, partial) >= accuracy).double().mean() > _SHATTERED:
             shattered = size
         else:
             too_many = size
@@ -118,30 +136,16 @@ def shattering(
         dimension=shattered - 1,
         dichotomies=dichotomies,
         worst_accuracy=worst,
-        population_size=torch.tensor(list(population_sizes), dtype=torch.long, device=points.device),
-        population_decodable=population_curve(points, class_of, is_train, dichotomies, criterion, random),
+        population_size=class_of.new_tensor(list(population_sizes)),
+        population_decodable=test.curve(points, class_of, is_train, dichotomies, random),
     )
 
 
-def population_curve(
-    points: Tensor, class_of: Tensor, is_train: Tensor, dichotomies: Tensor, criterion: Criterion, random: Random
-) -> Tensor:
-    """The mean number of decodable dichotomies in random subsets of the features, for each size."""
-    n_trivial = (dichotomies == dichotomies[:, :1]).all(dim=1).sum()
-    curve = points.new_zeros(len(criterion.population_sizes))
-    for index, size in enumerate(criterion.population_sizes):
-        for columns in random.subsets(criterion.n_populations, size, of=points.shape[1]):
-            population = points[:, columns]
-            if (population == population[0]).all():
-                curve[index] += n_trivial
-            else:
-                decoder = Decoder(population, is_train, criterion.penalty)
-                curve[index] += (worst_accuracy(decoder, class_of, dichotomies) >= criterion.accuracy).sum()
-    return curve / criterion.n_populations
-
-
 def dichotomies_of(n_conditions: int, size: int, most: int, random: Random) -> Tensor:
-    """Signs on `size` of the conditions and 0 on the others: all of them, or `most` at random."""
+    """Dichotomies of any `size` of the conditions, as rows of signs with 0 for the conditions that are left out.
+
+    All are listed if there are at most `most`. Otherwise that many are drawn at random.
+    """
     if math.comb(n_conditions, size) * 2**size <= most:
         patterns = torch.tensor(list(itertools.product((-1, 1), repeat=size)), device=random.device).double()
         subsets = torch.tensor(list(itertools.combinations(range(n_conditions), size)), device=random.device)
@@ -151,8 +155,9 @@ def dichotomies_of(n_conditions: int, size: int, most: int, random: Random) -> T
     return signs.new_zeros(len(signs), n_conditions).scatter_(1, subsets, signs)
 
 
-def worst_accuracy(decoder: Decoder, class_of: Tensor, dichotomies: Tensor) -> Tensor:
-    # A dichotomy and its mirror image are one problem, and a trivial one is none.
+def _worst_accuracy(decoder: Decoder, class_of: Tensor, dichotomies: Tensor) -> Tensor:
+    """Each dichotomy's held-out accuracy in its worst condition, among those whose sign is not 0."""
+    # A dichotomy and its mirror image are one problem, and one with a single side needs no SVM.
     leading = dichotomies.gather(1, dichotomies.abs().argmax(dim=1, keepdim=True))
     distinct, source = (dichotomies * leading).unique(dim=0, return_inverse=True)
     worst = distinct.new_ones(len(distinct))

@@ -27,7 +27,12 @@ def hebbian_curves(
     groups: Array | None = None,
     seed: int = 0,
 ) -> SimpleNamespace:
-    """The fields of `hebbian_error` and `simulated_hebbian_error` at `n_train`, and `curve_*` of the errors."""
+    """Compute the Hebbian error both by formula and by simulation, and warn if the formula reads too low.
+
+    The result has the fields of `hebbian_error`, `simulated_error` and its standard error, all at `n_train`. Its
+    `curve_` fields hold the errors over a range of training sizes. `n_train` defaults to 100, or to half of the
+    points if there are at most 110.
+    """
     if n_train is not None:
         check_count("n_train", n_train)
     check_count("n_tasks", n_tasks, least=2)

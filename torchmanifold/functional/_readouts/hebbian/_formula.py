@@ -22,8 +22,9 @@ from torchmanifold._tensors import (
     gram_matrix,
     standardize,
 )
+from torchmanifold.functional._factors import as_columns
 
-TOLERATED_GAP = 0.05
+TOLERATED_GAP = 0.05  # how far the formula's error may lie below the true one without a warning
 _NOISELESS = 1e-10
 _UNCORRELATED = 1e-14
 _NEGLIGIBLE_CHANCE = 0.02  # as a share of the correlation
@@ -31,6 +32,8 @@ _NEGLIGIBLE_CHANCE = 0.02  # as a share of the correlation
 
 @dataclass(frozen=True)
 class HebbianResult:
+    """What `hebbian_error` returns: the error and the four terms of its formula, for this code and for the best."""
+
     error: Tensor
     """Shaped as `n_train`. Chance is 0.5."""
     optimal_error: Tensor
@@ -41,7 +44,7 @@ class HebbianResult:
     """Infinite for a code without noise."""
     participation_ratio: Tensor
     optimal_correlation: Tensor
-    """This and the next three are the terms of the code that reaches `optimal_error`, shaped as `n_train`."""
+    """The `optimal_` terms are those of the code that reaches `optimal_error`. They are shaped as `n_train`."""
     optimal_signal_signal_factorization: Tensor
     optimal_signal_noise_factorization: Tensor
     optimal_participation_ratio: Tensor
@@ -49,6 +52,8 @@ class HebbianResult:
 
 @dataclass(frozen=True)
 class OptimalCode:
+    """What `optimal_code` returns. Its properties are its terms in `hebbian_error`, shaped as `n_train`."""
+
     spectrum: Tensor
     """The code's variances along the latents' principal axes, summing to 1; one row per `n_train`."""
     error: Tensor
@@ -57,7 +62,6 @@ class OptimalCode:
 
     @property
     def correlation(self) -> Tensor:
-        """This and the next three are the code's terms in `hebbian_error`, shaped as `n_train`."""
         return self.spectrum @ self.latent_spectrum
 
     @property
@@ -113,7 +117,10 @@ def optimal_code(latents: Array, *, n_train: int | Sequence[int] | Array = 100) 
 
 
 def formula(cloud: FeatureMatrix, z: Tensor, p: Tensor, task: Tensor | None = None) -> tuple[HebbianResult, Tensor]:
-    """The result, and how far its error lies below that of a sample without chance correlations."""
+    """Compute `hebbian_error` for standardised latents `z` and training sizes `p`.
+
+    Also return the shortfall: how much too low the error is, because a finite sample has chance correlations.
+    """
     x, n = cloud.standard, len(z)
     check_size(min(x.shape))
     # Both covariances have unit trace. Ψ = xᵀx / n and Φ = xᵀz / n only ever appear through traces and xΦ.
@@ -158,6 +165,7 @@ def formula(cloud: FeatureMatrix, z: Tensor, p: Tensor, task: Tensor | None = No
 
 
 def warn_of_few_points(n_points: int, shortfall: float) -> None:
+    """Warn that chance correlations make the formula's error too low by `shortfall`."""
     warn(
         f"Much of the correlation is what {n_points} points give by chance. The formula's error is then too low, "
         f"by about {shortfall:.2f}, and its terms mislead. Use more points, or the simulated error."
@@ -165,7 +173,7 @@ def warn_of_few_points(n_points: int, shortfall: float) -> None:
 
 
 def _shortfall(error: Tensor, x: Tensor, z: Tensor, products: Tensor, along_signal: Tensor, p: Tensor) -> Tensor:
-    """The formula again, without the terms that pair a point with itself, minus `error`.
+    """How much the error rises when the terms that pair a point with itself are left out of the formula.
 
     Those terms give even unrelated features and latents a correlation of 1 / n.
     """
@@ -187,6 +195,7 @@ def _shortfall(error: Tensor, x: Tensor, z: Tensor, products: Tensor, along_sign
 
 
 def _optimal_code(variances: Tensor, p: Tensor) -> OptimalCode:
+    """Compute `optimal_code` from the latents' principal variances, which sum to 1."""
     code = variances / (2 * p[..., None] * variances + math.pi)
     code = code / code.sum(dim=-1, keepdim=True)
     error = _error(p, code @ variances, code.square().sum(dim=-1), code.square() @ variances)
@@ -194,27 +203,28 @@ def _optimal_code(variances: Tensor, p: Tensor) -> OptimalCode:
 
 
 def _error(p: Tensor, c: Tensor, psi_squared: Tensor, spread: Tensor) -> Tensor:
-    """`psi_squared` is 1 / PR, and `spread` is Tr(ΦᵀΨΦ) = c² (1/f + 1/s)."""
+    """The formula of `hebbian_error`, where `psi_squared` is 1 / PR and `spread` is Tr(ΦᵀΨΦ) = c² (1/f + 1/s)."""
     ratio = (math.pi / (2 * p) * psi_squared + spread) / c**2
     return (ratio - 1).clamp_min(0).sqrt().atan() / math.pi
 
 
 def _as_latents(latents: Array) -> Tensor:
-    values = as_tensor(latents, "latents")
-    matrix = as_matrix(values[:, None] if values.ndim == 1 else values, "latents")
+    """Check the latents, and return them centred, with a total variance of 1."""
+    matrix = as_columns(latents, "latents")
     if (matrix == matrix[0]).all():
         raise ValueError("The `latents` are constant, so they define no task.")
     return standardize(matrix)
 
 
 def read_code(features: Array, latents: Array) -> tuple[FeatureMatrix, Tensor]:
-    """The features, and the standardised latents on their device."""
+    """Check the features and the latents. Return the features, and the standardised latents on the same device."""
     cloud, z = as_feature_matrix(features, "features"), _as_latents(latents)
     check_same_length(cloud.points, z, "latents")
     return cloud, z.to(cloud.points.device)
 
 
 def as_task(task: Array, z: Tensor) -> Tensor:
+    """Check that `task` is a vector of weights along which the latents `z` vary, and return it on their device."""
     vector = as_matrix(as_tensor(task, "task").reshape(1, -1), "task")[0].to(z.device)
     if len(vector) != z.shape[1]:
         raise ValueError(f"Expected `task` to have one weight for each of {z.shape[1]} latents, got {len(vector)}.")
@@ -224,6 +234,7 @@ def as_task(task: Array, z: Tensor) -> Tensor:
 
 
 def training_sizes(n_train: int | Sequence[int] | Array) -> Tensor:
+    """Check that `n_train` holds positive integers, and return them in float64, in the shape that they have."""
     sizes = np.asarray(n_train.cpu() if isinstance(n_train, Tensor) else n_train)
     if sizes.dtype.kind not in "iuf" or sizes.size == 0 or not ((sizes >= 1) & (sizes % 1 == 0)).all():
         raise OptionError(f"Expected `n_train` to be one or more positive integers, got {n_train!r}.")

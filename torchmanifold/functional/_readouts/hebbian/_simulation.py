@@ -22,9 +22,11 @@ _TIE = 1e-6
 
 @dataclass(frozen=True)
 class SimulatedHebbianResult:
+    """What `simulated_hebbian_error` returns. Both fields are shaped as `n_train`."""
+
     error: Tensor
     error_stderr: Tensor
-    """Over tasks and training sets. Both are shaped as `n_train`."""
+    """The standard error of `error`, over tasks and training sets."""
 
 
 def simulated_hebbian_error(
@@ -55,6 +57,7 @@ def simulated_hebbian_error(
 
 
 def nothing_to_test(n_train: int, n_points: int, groups: Array | None) -> str:
+    """The message for a training set that leaves no point to test on."""
     cause = "" if groups is None else ", because the points of one example stay together"
     return f"`n_train` of {n_train} leaves none of the {n_points} points to test on{cause}. Lower it, or add examples."
 
@@ -62,7 +65,7 @@ def nothing_to_test(n_train: int, n_points: int, groups: Array | None) -> str:
 def simulate(
     cloud: FeatureMatrix, z: Tensor, sizes: Tensor, n_tasks: int, task: Tensor | None, groups: Array | None, seed: int
 ) -> SimulatedHebbianResult:
-    """NaN for the sizes that leave nothing to test on."""
+    """Compute `simulated_hebbian_error` for checked input, with NaN for the sizes that leave nothing to test on."""
     n = len(z)
     distinct, place = sizes.long().clamp_max(n).unique(return_inverse=True)
     testable = distinct[distinct < n].tolist()
@@ -77,10 +80,10 @@ def simulate(
         for rows in chunks(n_tasks, max(cloud.points.shape)):
             labels = (tasks[rows] @ z.T > 0).float() * 2 - 1
             if has_groups:
-                order, spent_at = _order_by_example(example_of, len(labels), random)
+                order, untestable_after = _order_by_example(example_of, len(labels), random)
             else:
-                order, spent_at = orders[rows], _positions(orders[rows], n)
-            errors[: len(testable), rows] = _errors(cloud, labels, order, spent_at, testable)
+                order, untestable_after = orders[rows], _positions(orders[rows], n)
+            errors[: len(testable), rows] = _errors(cloud, labels, order, untestable_after, testable)
 
     # With groups, a large training set may take in every example for some tasks only.
     mean, counts = errors.nanmean(dim=1), (~errors.isnan()).sum(dim=1)
@@ -108,7 +111,10 @@ def _positions(order: Tensor, n_points: int) -> Tensor:
 
 
 def _order_by_example(example_of: Tensor, n_tasks: int, random: Random) -> tuple[Tensor, Tensor]:
-    """The order in which points join the training set, and the place from which each can no longer be tested."""
+    """For each task, the order in which points join the training set, where examples must not be split.
+
+    Also return, for each point, the largest training size at which it can still be tested.
+    """
     examples, index = example_of.unique(return_inverse=True)
     turns = random.uniform(n_tasks, len(examples)).argsort(dim=1)
     # The first half of the examples share turn 0, so that a small training set is spread over many of them.
@@ -117,16 +123,20 @@ def _order_by_example(example_of: Tensor, n_tasks: int, random: Random) -> tuple
     return order, torch.searchsorted(turn_of.gather(1, order), turn_of.contiguous(), out_int32=True)
 
 
-def _errors(cloud: FeatureMatrix, labels: Tensor, order: Tensor, spent_at: Tensor, sizes: list[int]) -> Tensor:
-    """`(sizes, tasks)` test errors. The score of a point x is Σ y xᵢ · x, over the training points i."""
+def _errors(cloud: FeatureMatrix, labels: Tensor, order: Tensor, untestable_after: Tensor, sizes: list[int]) -> Tensor:
+    """The `(sizes, tasks)` test errors. The score of a point x is Σ yᵢ xᵢ · x, over the training points i.
+
+    A task's training set of each size is the start of its row of `order`, so each size only adds to the last one's
+    scores. A point is tested at the sizes up to its entry in `untestable_after`.
+    """
     n, width = cloud.points.shape
     parts = [order[:, start:stop] for start, stop in zip([0, *sizes], sizes, strict=False)]
-    lessons = [(part.contiguous(), labels.gather(1, part)) for part in parts]
+    additions = [(part.contiguous(), labels.gather(1, part)) for part in parts]
     margins = cloud.points.new_zeros(len(sizes), len(labels))
     n_tested = torch.zeros_like(margins)
 
     def tally(index: int, scores: Tensor, points: slice) -> None:
-        is_tested = (spent_at[:, points] >= sizes[index]).float()
+        is_tested = (untestable_after[:, points] >= sizes[index]).float()
         # A score of zero, up to rounding, is a coin toss.
         votes = torch.nn.functional.hardshrink(scores, _TIE).sign_()
         margins[index] += votes.mul_(labels[:, points]).mul_(is_tested).sum(dim=1)
@@ -136,13 +146,13 @@ def _errors(cloud: FeatureMatrix, labels: Tensor, order: Tensor, spent_at: Tenso
         for points in chunks(n, 1, budget=max(64, _CACHE_ELEMENTS // n // 64 * 64)):
             products = cloud.gram[:, points].float().contiguous()
             scores = torch.zeros_like(labels[:, points])
-            for index, lesson in enumerate(lessons):
-                scores += _signed_sums(products, *lesson)
+            for index, addition in enumerate(additions):
+                scores += _signed_sums(products, *addition)
                 tally(index, scores, points)
     else:
         rows, weights = cloud.standard.float(), cloud.points.new_zeros(len(labels), width)
-        for index, lesson in enumerate(lessons):
-            weights += _signed_sums(rows, *lesson)
+        for index, addition in enumerate(additions):
+            weights += _signed_sums(rows, *addition)
             tally(index, (weights @ cloud.standard.T).float(), slice(None))
     return (1 - margins / n_tested) / 2
 

@@ -8,14 +8,14 @@ from torch import Tensor
 from torchmanifold._tensors import Random
 from torchmanifold.functional._held_out import split_in_half
 from torchmanifold.functional._manifolds import Manifolds
-from torchmanifold.functional._readouts._decoding import Decoder, balanced_weights
+from torchmanifold.functional._readouts._decoding import Decoder, balanced_weights, share_of_condition
 
 _N_RESAMPLES = 200
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """One value for each axis."""
+class AxisScores:
+    """How well each axis is decoded from one set of points: its held-out accuracy, and whether that is significant."""
 
     accuracy: Tensor
     significant: Tensor
@@ -25,17 +25,24 @@ class Verdict:
 
 @dataclass(frozen=True)
 class DecodedAxes:
-    verdict: Verdict
+    """The scores of the axes, with the readouts and points behind them. See `TwistResult` for the fields."""
+
+    scores: AxisScores
     baseline: Tensor
     threshold: Tensor
     directions: Tensor
     held_out: Tensor
+    """The held-out points, scaled to a mean variance of 1."""
     condition_of: Tensor
-    """The held-out points, scaled, and their conditions."""
+    """The condition of each held-out point."""
 
 
 class AxisReadout:
-    """`corners` holds each condition's factors, and each of `axes` names the factors that it multiplies."""
+    """Decodes a fixed list of axes, with the same options and random draws for every time step.
+
+    `corners` holds each condition's factors, and each of `axes` names the factors that it multiplies. `signs` is
+    `(axes, conditions)`: the side of each axis that each condition lies on.
+    """
 
     def __init__(
         self, corners: Tensor, axes: list[tuple[int, ...]], n_examples: int, n_shuffles: int, penalty: float, seed: int
@@ -46,17 +53,20 @@ class AxisReadout:
         # A Bayesian bootstrap, which never empties a condition. An example has one weight at every step.
         self._resamples = -Random(seed, corners.device, "bootstrap").uniform(_N_RESAMPLES, n_examples).log()
 
-    def at_step(self, conditions: Manifolds, example_of: Tensor) -> Verdict:
+    def at_step(self, conditions: Manifolds, example_of: Tensor) -> AxisScores:
+        """Score the axes on the points of one time step. Constant points are at chance."""
         # Before any input, a recurrent state is the same in every trial.
         if (conditions.points == conditions.points[0]).all():
             return self.nothing_found(0.5)
-        return self.decode(conditions, example_of).verdict
+        return self.decode(conditions, example_of).scores
 
-    def nothing_found(self, accuracy: float) -> Verdict:
+    def nothing_found(self, accuracy: float) -> AxisScores:
+        """Scores in which every axis has this accuracy, and none is significant."""
         never = torch.zeros_like(self._is_factor)
-        return Verdict(self.signs.new_full(never.shape, accuracy), never, never.expand(_N_RESAMPLES, -1))
+        return AxisScores(self.signs.new_full(never.shape, accuracy), never, never.expand(_N_RESAMPLES, -1))
 
     def decode(self, conditions: Manifolds, example_of: Tensor) -> DecodedAxes:
+        """Train an SVM for each axis and each shuffle of its labels on half of the examples, and test on the rest."""
         n_axes, n_conditions = self.signs.shape
         condition_of = conditions.class_of
         random = Random(self._seed, condition_of.device)
@@ -71,17 +81,17 @@ class AxisReadout:
 
         # Conditions count equally. Otherwise a product correlates with its factors, and a flat code "twists".
         decoder = Decoder(conditions.points, is_train, self._penalty)
-        directions, intercepts = decoder.fit(taught.flatten(0, 1), _shares(trained))
+        directions, intercepts = decoder.fit(taught.flatten(0, 1), share_of_condition(trained))
         correct = decoder.predict(directions, intercepts).view(truth.shape) == truth
-        scores = (correct * balanced_weights(truth, _shares(tested))).sum(dim=2)
-        baseline = scores[1:].mean(dim=0)
-        threshold = baseline + 3 * scores[1:].std(dim=0)
+        accuracy = (correct * balanced_weights(truth, share_of_condition(tested))).sum(dim=2)
+        baseline = accuracy[1:].mean(dim=0)
+        threshold = baseline + 3 * accuracy[1:].std(dim=0)
 
         resamples = self._resamples[:, example_of[~is_train]]
         weights = torch.cat([torch.ones_like(resamples[:1]), resamples])
         significant = self._significant(correct[0].double(), tested, weights, threshold)
         return DecodedAxes(
-            verdict=Verdict(scores[0].round(decimals=12), significant[0], significant[1:]),
+            scores=AxisScores(accuracy[0].round(decimals=12), significant[0], significant[1:]),
             baseline=baseline,
             threshold=threshold,
             directions=torch.nn.functional.normalize(directions[:n_axes], dim=1),
@@ -97,7 +107,7 @@ class AxisReadout:
         return self.signs[:, torch.stack([condition_of, *shuffles])].transpose(0, 1)
 
     def _significant(self, correct: Tensor, condition_of: Tensor, weights: Tensor, threshold: Tensor) -> Tensor:
-        """`(len(weights), axes)`, where each row of `weights` weights the held-out points."""
+        """Whether each axis is significant, for each weighting of the held-out points: `(len(weights), axes)`."""
         by_condition = correct.new_empty(len(weights), *self.signs.shape)
         for condition in range(self.signs.shape[1]):
             own = condition_of == condition
@@ -106,8 +116,3 @@ class AxisReadout:
         # A flat code gets up to three quarters of a product right, but never all of its conditions.
         is_right_everywhere = by_condition.amin(dim=2) > 0.5 + 1e-9
         return (accuracy > threshold + 1e-9) & (self._is_factor | is_right_everywhere)
-
-
-def _shares(condition_of: Tensor) -> Tensor:
-    """Each point's share of its condition."""
-    return 1 / condition_of.bincount().double()[condition_of]

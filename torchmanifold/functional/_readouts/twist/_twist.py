@@ -21,7 +21,10 @@ _PICTURE_POINTS, _PICTURE_NUMBERS = 160, 2000  # a report keeps the picture, so 
 
 @dataclass(frozen=True)
 class TwistResult:
-    """Per-axis values follow `axes`. Only `accuracy_over_time` and `emergence*` tell time steps apart."""
+    """What `twist_axes` returns: how well each product of factors is decoded, along which direction, and from when.
+
+    Values for each axis are in the order of `axes`. Only `accuracy_over_time` and `emergence*` tell time steps apart.
+    """
 
     axes: tuple[tuple[int, ...], ...]
     """The factors that each axis multiplies; j + 1 factors make a j-twist axis."""
@@ -40,7 +43,7 @@ class TwistResult:
     angles: Tensor
     """`(axes, axes)`, in degrees."""
     mean_angle: Tensor
-    """Over pairs of different axes, folded into 0 to 90 degrees."""
+    """The mean over pairs of different axes, with each angle folded into 0 to 90 degrees."""
     twist_r2: Tensor
     """R² of the affine fit of the twist model to held-out condition means, in subspaces of three axes."""
     linear_r2: Tensor
@@ -109,14 +112,14 @@ def twist_axes(
     conditions, corners = as_conditions(frames[:, -1], factors)
     example_of = example_indices(FeatureMatrix(frames.flatten(1)), conditions.class_of, groups)
     random = Random(seed, corners.device, "axes")
-    axes = _axes(corners, max_axes, random)
+    axes = _choose_axes(corners, max_axes, random)
     readout = AxisReadout(corners, axes, int(example_of.max()) + 1, n_shuffles, penalty, seed)
     main = readout.decode(conditions, example_of)
 
     if steps is None:
         earlier = [replace(conditions, points=frame) for frame in frames.unbind(dim=1)[:-1]]
-        verdicts = [readout.at_step(moment, example_of) for moment in earlier] + [main.verdict]
-        course = time_course(readout, verdicts, torch.arange(len(verdicts), device=corners.device), hold)
+        scores = [readout.at_step(moment, example_of) for moment in earlier] + [main.scores]
+        course = time_course(readout, scores, torch.arange(len(scores), device=corners.device), hold)
     else:
         step_of = _as_steps(steps, conditions.points)
         course = time_course(readout, decode_steps(readout, conditions, example_of, step_of), step_of.unique(), hold)
@@ -127,22 +130,18 @@ def twist_axes(
     cosines = (main.directions @ main.directions.T).clamp(-1, 1).fill_diagonal_(1)
     return TwistResult(
         axes=tuple(axes),
-        accuracy=main.verdict.accuracy,
-        mean_accuracy=main.verdict.accuracy.mean(),
+        accuracy=main.scores.accuracy,
+        mean_accuracy=main.scores.accuracy.mean(),
         baseline=main.baseline,
         threshold=main.threshold,
-        significant=main.verdict.significant,
-        n_significant=int(main.verdict.significant.sum()),
+        significant=main.scores.significant,
+        n_significant=int(main.scores.significant.sum()),
         directions=main.directions,
         angles=cosines.acos().rad2deg(),
         mean_angle=cosines.abs().acos().rad2deg().sum() / (len(axes) * (len(axes) - 1)),
         twist_r2=_subspace_r2(readout.signs.T, projected_means, random),
         linear_r2=_r2(corners, class_means(main.held_out, main.condition_of)),
-        steps=course.steps,
-        accuracy_over_time=course.accuracy,
-        emergence=course.emergence,
-        emergence_low=course.low,
-        emergence_high=course.high,
+        **vars(course),
         picture_means=projected_means,
         picture_factors=corners.long(),
         picture_points=projected[shown],
@@ -158,7 +157,8 @@ def _as_steps(steps: Array, points: Tensor) -> Tensor:
     return torch.from_numpy(vector).to(points.device)
 
 
-def _axes(corners: Tensor, most: int, random: Random) -> list[tuple[int, ...]]:
+def _choose_axes(corners: Tensor, most: int, random: Random) -> list[tuple[int, ...]]:
+    """Every single factor, and their products; a random choice of those, if there would be over `most` axes."""
     k = corners.shape[1]
     products = [axis for size in range(2, k + 1) for axis in itertools.combinations(range(k), size)]
     chosen = sorted(random.permutation(len(products))[: max(0, most - k)].tolist())
@@ -168,12 +168,16 @@ def _axes(corners: Tensor, most: int, random: Random) -> list[tuple[int, ...]]:
 
 
 def _r2(predictors: Tensor, values: Tensor) -> Tensor:
+    """The share of the variance of `values` that an affine function of `predictors` explains."""
     predictors, values = predictors - predictors.mean(dim=0), values - values.mean(dim=0)
     return (predictors @ torch.linalg.pinv(predictors, rtol=1e-10) @ values).square().sum() / values.square().sum()
 
 
 def _subspace_r2(model: Tensor, projected: Tensor, random: Random) -> Tensor:
-    """With all its axes the model would fit any means exactly, so it is tested three axes at a time."""
+    """The mean R² with which the axes' signs in `model` predict the condition means that are `projected` on the axes.
+
+    With all its axes the model would fit any means exactly, so it is tested three axes at a time.
+    """
     n_conditions, n_axes = model.shape
     size = min(3, n_axes, n_conditions - 2)
     if size < 1:
@@ -186,7 +190,7 @@ def _subspace_r2(model: Tensor, projected: Tensor, random: Random) -> Tensor:
 
 
 def _spread_over_conditions(condition_of: Tensor, count: int, seed: int) -> Tensor:
-    """`count` random points, taken from the conditions in turn."""
+    """The indices of up to `count` random points, taken from the conditions in turn."""
     order = Random(seed, condition_of.device, "picture").permutation(len(condition_of))
     order = order[condition_of[order].argsort(stable=True)]
     first_of_condition = torch.searchsorted(condition_of[order], condition_of[order])
