@@ -144,3 +144,9 @@ def test_every_way_in_gives_the_functions_values(way_in):
     }
     values = way_in(features, labels, factors)
     assert {key: float(values[key]) for key in expected} == pytest.approx({k: float(v) for k, v in expected.items()})
+
+
+def test_the_surrogate_keeps_the_variance_of_noise_in_small_conditions():
+    # Without tuning, the surrogate is the noise plus the error of the grand mean, whose variance is 1 / 8.
+    pure = F.pure_surrogate(torch.randn(8, 20_000), SQUARE[:8])
+    assert float(pure.square().mean()) == pytest.approx(1 + 1 / 8, abs=0.05)

@@ -113,3 +113,12 @@ def test_the_sample_keeps_the_steps_of_a_trial_together():
     assert report.value("linear_probe/accuracy", "0") < 0.4
     assert report.value("hebbian/simulated_error", "0") > 0.45
     assert report.value("shattering/n_decodable", "0") == 2
+
+
+def test_every_class_is_spread_evenly_over_the_folds():
+    # The small classes leave the folds unequal, which must not draw a large class into the smaller folds.
+    labels = torch.tensor([0, 0, 1, 1, 2, 2, 2, *[3] * 10, *[4] * 10])
+    fold_of = deal_folds(labels, torch.arange(27), 5, Random(0))
+    counts = torch.stack([fold_of[labels == label].bincount(minlength=5) for label in range(5)])
+    assert (counts.amax(dim=1) - counts.amin(dim=1) <= 1).all()
+    assert sorted(counts.sum(dim=0).tolist()) == [5, 5, 5, 6, 6]

@@ -116,3 +116,19 @@ def test_saved_reports_compare_example_by_example():
     before, after = (F.linear_probe(features, labels) for features in layers)
     assert abs(change.difference) == pytest.approx(float(after.accuracy - before.accuracy))
     assert 2 * change.uncertainty < abs(change.difference) < 2 * 2**0.5 * before.accuracy_uncertainty
+
+
+def test_the_ridge_is_in_units_of_the_spread_within_classes():
+    random, labels, halves = np.random.default_rng(0), np.arange(120) % 4, np.arange(120) // 60
+    # Two of the classes lie far from the others, so the total variance is many times that within classes.
+    features = random.normal(size=(120, 10)) * np.geomspace(0.1, 3, 10) + 0.2 * random.normal(size=(4, 10))[labels]
+    features[:, -1] += 50 * (labels // 2)
+    ridge = 2 * np.mean([features[labels == label].var(axis=0).sum() for label in range(4)])
+    correct = []
+    for train in (halves == 0, halves == 1):
+        means = np.stack([features[train & (labels == label)].mean(axis=0) for label in range(4)])
+        noise, offsets = (features - means[labels])[train], features[~train, None] - means
+        distances = (offsets @ np.linalg.inv(noise.T @ noise + ridge * np.eye(10)) * offsets).sum(axis=2)
+        correct.append(distances.argmin(axis=1) == labels[~train])
+    result = F.linear_probe(features, labels, n_folds=2, ridge=2, groups=halves)
+    assert float(result.accuracy) == pytest.approx(np.mean(correct))

@@ -1,6 +1,7 @@
 """The batched SVMs against scikit-learn, and the dichotomies that planted codes decode."""
 
 import numpy as np
+import pytest
 import torch
 from sklearn.svm import LinearSVC
 
@@ -63,3 +64,8 @@ def test_many_conditions_are_sampled():
     conditions = torch.arange(400) % 40
     result = F.shattering(torch.eye(40)[conditions] + 0.02 * torch.randn(400, 40), conditions, max_dichotomies=64)
     assert (result.n_decodable, result.n_dichotomies, result.dimension) == (64, 64, 39)
+
+
+def test_the_penalty_is_for_features_of_mean_variance_one():
+    decoder = Decoder(5 + 30 * torch.randn(50, 16).double(), torch.ones(50, dtype=torch.bool), penalty=1)
+    assert float(decoder.train.var(dim=0, correction=0).mean()) == pytest.approx(1)
