@@ -56,9 +56,9 @@ def test_all_four_find_the_same_copies(offset, scale, width):
     assert twins.tolist() == [[int(SOURCE[row]), row] for row in range(200, 280)]
 
 
-@pytest.mark.parametrize("scale", [1e-8, 1e8])
-def test_glue_names_the_labels_of_a_rounded_copy(scale):
-    features = scale * torch.randn(40, 100)
+@pytest.mark.parametrize(("offset", "scale", "width"), [(0, 1e-8, 100), (0, 1e8, 100), (100, 1, 5), (1e4, 1, 5)])
+def test_glue_names_the_labels_of_a_rounded_copy(offset, scale, width):
+    features = scale * torch.randn(40, width) + offset
     features[7] = rounded_again(features[1], last_bits=4)
     with pytest.warns(tm.ManifoldWarning, match="Identical rows.*such as 1 and 3"):
         F.glue(features, LABELS[:40], n_draws=8)

@@ -11,7 +11,7 @@ from scipy import sparse
 from tests.support import is_separable
 from torchmanifold import functional as F
 from torchmanifold.solvers import (
-    NO_GROUPS,
+    EACH_POINT_ALONE,
     ConeProblems,
     SharedPoints,
     _batched,
@@ -131,7 +131,7 @@ def test_a_free_intercept_matches_clarabel(width, solver):
     np.testing.assert_allclose(solution.squared_norm, expected, rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize("groups", [NO_GROUPS, np.arange(30) // 3], ids=["points", "groups"])
+@pytest.mark.parametrize("groups", [EACH_POINT_ALONE, np.arange(30) // 3], ids=["points", "groups"])
 def test_losses_are_those_of_a_projection_without_the_points(groups):
     random = np.random.default_rng(0)
     points, target = (
@@ -149,7 +149,7 @@ def test_losses_are_those_of_a_projection_without_the_points(groups):
         np.testing.assert_allclose(np.bincount(group_of, losses[0]), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("groups", [NO_GROUPS, np.arange(30) // 3], ids=["points", "groups"])
+@pytest.mark.parametrize("groups", [EACH_POINT_ALONE, np.arange(30) // 3], ids=["points", "groups"])
 def test_losses_hold_when_opposite_points_nearly_coincide(groups):
     random = np.random.default_rng(0)
     points, target = random.normal(size=(30, 50)) / 7, random.normal(size=50)

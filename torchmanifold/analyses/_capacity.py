@@ -21,7 +21,10 @@ _MAX_STORED_SIGNS = 10_000  # details are stored for every layer and epoch
 
 
 def _finish_glue(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
-    """Adapt a `GlueResult` to a report: correct it for the projection, drop what is too large, and add summaries."""
+    """Adapt a `GlueResult` to a report.
+
+    This rescales two readings to the layer's full width, drops arrays that are too large to store, and adds summaries.
+    """
     # These two readings depend on the number of features, and should use the layer's own, not the projection's.
     widening = data.layer_width / data.width
     fields = {

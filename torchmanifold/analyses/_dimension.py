@@ -12,6 +12,10 @@ def _count_all_duplicates(result: Mapping[str, Any], data: AnalysisInput) -> dic
     return {"n_duplicates": result["n_duplicates"] + data.n_duplicates}
 
 
+def _mark_single_responses(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
+    return {"marks": [] if result["averaged"] else ["single responses, with their noise"]}
+
+
 LOCAL_FCI = Analysis(
     name="local_fci",
     title="Local FCI dimension",
@@ -84,4 +88,22 @@ NEIGHBORS = Analysis(
     ),
 )
 
-ENTRIES = (LOCAL_FCI, FCI, SPECTRUM, NEIGHBORS)
+SIGNAL_FCI = Analysis(
+    name="signal_fci",
+    title="Local FCI dimension of the signal",
+    function=F.signal_fci,
+    takes=Takes.LABELS,
+    measures=(
+        Measure("dimension", "The degrees of freedom within the directions that repeat with the stimulus."),
+        Measure("n_components", "The number of principal components that hold the variance which repeats."),
+        Measure("median"),
+        Measure("low"),
+        Measure("high"),
+        Measure("participation_ratio"),
+        Measure("reliable_fraction"),
+    ),
+    details=("signal_variance",),
+    finish=_mark_single_responses,
+)
+
+ENTRIES = (SIGNAL_FCI, LOCAL_FCI, FCI, SPECTRUM, NEIGHBORS)

@@ -21,10 +21,6 @@ def _mark_projected_units(result: Mapping[str, Any], data: AnalysisInput) -> dic
     return {"marks": ["surrogate of projected features"] if data.width < data.layer_width else []}
 
 
-def _mark_single_responses(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
-    return {"marks": [] if result["averaged"] else ["single responses, with their noise"]}
-
-
 LINEAR_PROBE = Analysis(
     name="linear_probe",
     title="Linear probe",
@@ -191,22 +187,4 @@ ABSTRACTION = Analysis(
     details=("factor_ccgp", "factor_parallelism"),
 )
 
-SIGNAL_FCI = Analysis(
-    name="signal_fci",
-    title="Local FCI dimension of the signal",
-    function=F.signal_fci,
-    takes=Takes.LABELS,
-    measures=(
-        Measure("dimension", "The degrees of freedom within the directions that repeat with the stimulus."),
-        Measure("n_components", "The number of principal components that hold the variance which repeats."),
-        Measure("median"),
-        Measure("low"),
-        Measure("high"),
-        Measure("participation_ratio"),
-        Measure("reliable_fraction"),
-    ),
-    details=("signal_variance",),
-    finish=_mark_single_responses,
-)
-
-ENTRIES = (LINEAR_PROBE, HEBBIAN, SHATTERING, TWIST, SELECTIVITY, ABSTRACTION, SIGNAL_FCI)
+ENTRIES = (LINEAR_PROBE, HEBBIAN, SHATTERING, TWIST, SELECTIVITY, ABSTRACTION)

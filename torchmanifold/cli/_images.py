@@ -1,4 +1,7 @@
-"""Choosing the images that a probe's sample will keep, so that the model runs on no others."""
+"""Choosing the images that a probe's sample will keep, so that the model runs on no others.
+
+Only `--most_confident` runs it on more, to rank them.
+"""
 
 import math
 from dataclasses import dataclass, replace

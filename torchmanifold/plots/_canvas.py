@@ -26,7 +26,7 @@ class Sheet(Figure):
 
 
 class Tile(Figure):
-    """The figure of one small panel of the page. It is handed its legend and its doubts, which the page lays out."""
+    """The figure of one small panel of the page. Its legend and warnings are stored on it, for the page to draw."""
 
     legend_entries: dict[str, Any] | None = None
     doubts: Sequence[str] = ()

@@ -104,7 +104,7 @@ class _OneRun:
         return [self._panel(f"drivers/{across}", _changes.drivers, across, rows=count)] if count else []
 
     def _layers_with(self, detail: str, most: int = 1) -> list[str]:
-        """Up to `most` evenly spaced layers that hold the detail. Inseparable ones are used only if all are."""
+        """Up to `most` evenly spaced layers that hold the detail. Inseparable ones are skipped if others remain."""
         found = _details.layers_with(self.latest, detail)
         return _canvas.spaced([layer for layer in found if not self.latest[layer].misleads(detail)] or found, most)
 

@@ -37,7 +37,7 @@ Files:
 `__all__` is public. The other names are for the rest of the package.
 """
 
-from torchmanifold.solvers._active_set import NO_GROUPS
+from torchmanifold.solvers._active_set import EACH_POINT_ALONE
 from torchmanifold.solvers._intercept import project_with_free_intercept
 from torchmanifold.solvers._points import SharedPoints
 from torchmanifold.solvers._problems import ConeProblems, Solution

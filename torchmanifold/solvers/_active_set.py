@@ -8,7 +8,7 @@ from torchmanifold._compiled import in_threads
 from torchmanifold.solvers._kernel import KernelPoints, Workspace, solve_problems, workspace
 from torchmanifold.solvers._problems import ConeProblems, Evidence, Solution
 
-NO_GROUPS = np.empty(0, np.int64)
+EACH_POINT_ALONE = np.empty(0, np.int64)
 """As `groups`, this asks for `Solution.losses` with every point in a group of its own."""
 _LARGEST_TOTAL = 1e7  # a sum of weights far beyond what the certificate accepts
 _WORK_PER_BLOCK = 180_000  # in problems × points × rank; a block then takes about half a millisecond or more
@@ -23,14 +23,14 @@ def solve_with_kernel(
 
     Problems with the same signs are solved one after another, so that each can start from the last one's support. The
     blocks depend on the shapes alone, so the answers do not depend on the number of threads. If `groups` gives each
-    point's group, or is `NO_GROUPS`, the solution also has its `losses`.
+    point's group, or is `EACH_POINT_ALONE`, the solution also has its `losses`.
     """
     points, count = problems.points, len(problems)
     shared = KernelPoints(*(getattr(points, name) for name in KernelPoints._fields))
     # numba would compile again for any other type or layout.
     sign_table, overlaps = (np.require(one, np.float64, ["C", "W"]) for one in (problems.sign_table, problems.overlaps))
     posed = (sign_table, np.require(problems.sign_rows, np.int64, ["C", "W"]), overlaps, float(problems.margin))
-    settings = (NO_GROUPS if groups is None else groups, largest_total, _NOMINEES)
+    settings = (EACH_POINT_ALONE if groups is None else groups, largest_total, _NOMINEES)
     weights, evidence = np.zeros((count, points.n)), np.empty((count, len(Evidence._fields)))
     losses = np.zeros((0 if groups is None else count, points.n))
     order = np.argsort(problems.sign_rows, kind="stable")

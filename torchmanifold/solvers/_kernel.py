@@ -436,8 +436,8 @@ def solve_problems(
 
     Args:
         problems: the `sign_table`, `sign_rows`, `overlaps` and `margin` of a `ConeProblems`.
-        settings: each point's group, or `NO_GROUPS`; the sum of weights beyond which a problem is given up; and the
-            number of nominees that a step considers while the support is small.
+        settings: each point's group, or `EACH_POINT_ALONE`; the sum of weights beyond which a problem is given up;
+            and the number of nominees that a step considers while the support is small.
         answers: the zeroed `weights` and `losses` of a `Solution`, and a table with the columns of `Evidence`. If
             `losses` has no rows, they are not computed. The evidence comes from the points, not from the factor.
     """

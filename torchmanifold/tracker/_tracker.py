@@ -25,7 +25,8 @@ class Tracker:
     It leaves the model, the loader and the random generators as they were, so training does not change.
 
     Args:
-        model: any module, also wrapped by `torch.compile`, DDP, FSDP, Fabric or accelerate.
+        model: any module, also wrapped by `torch.compile`, DDP, FSDP, Fabric or accelerate. With None, the Tracker
+            can only open a stored state.
         layers: names, globs (`"layer*"`), types (`nn.ReLU` or `"type:ReLU"`), one call of a module
             (`"relu:0"`), `"input"` or `"output"`. By default 5 to 20 are chosen.
         analyses: as in `ManifoldMetric`.
@@ -179,7 +180,7 @@ class Tracker:
         check_count("step", 0 if step is None else step, least=0)
         if not isinstance(split, str) or not split:
             raise OptionError(f"Expected `split` to be a name, such as 'train' or 'val', got {split!r}.")
-        # Mistakes raise the first time that a split is measured. After that nothing ends a run.
+        # A fault in the pass raises only on a split's first measurement. Later it gives NaN and a warning.
         return self._recorder.begin(loader, split, strict=split not in self._recorder.target_kinds)
 
     def _conclude(

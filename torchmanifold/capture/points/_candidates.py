@@ -24,13 +24,13 @@ class ArrangedOutput:
     """A layer's output with the examples first and in the batch's order, and what is known about its steps."""
 
     values: Tensor
-    """Where it has padding or is pooled by name, other than by "flatten", its channels are last."""
+    """Its channels are last if `valid` is set, or if the pooling is a name other than "flatten"."""
     valid: Tensor | None = None
     """`(examples, steps)`, False for padding."""
     added_steps: tuple[int, int] = (0, 0)
     """How many steps the model added before and after those of the inputs."""
     is_trimmed: bool = False
-    """Whether it may lack the last steps, where they are padding in every row."""
+    """Whether the model may have dropped final steps that were padding in every example."""
     is_subsampled: bool = False
     """Whether a convolution or pooling may have left it fewer steps than the inputs have."""
     call: int = 0

@@ -73,7 +73,10 @@ class OpenBatch:
         self._captured: dict[str, CapturedLayer] = {}
 
     def count_call(self, layer: Layer) -> CapturedLayer | None:
-        """Count a call of a layer. If that call is to be read, move the layer's record to the end and return it."""
+        """Count a call of a layer, and return its record, or None if the user chose another call.
+
+        The records stay in the order of their last read.
+        """
         captured = self._captured.setdefault(layer.name, CapturedLayer(layer))
         captured.n_calls += 1
         if layer.call not in (None, captured.n_calls - 1):
@@ -116,7 +119,7 @@ class OpenBatch:
             self._offer(captured, values, valid, call)
 
     def _offer(self, captured: CapturedLayer, values: Tensor, valid: Tensor | None, call: int) -> None:
-        """Arrange and pool an output, and stage its points. Unless it is a cell, they replace earlier calls'."""
+        """Arrange, pool and stage an output. A cell's calls add up as steps; any other replaces the earlier points."""
         arranger, pooling = self.arranger, self.arranger.options.pooling_of(captured.layer)
         output, layout = arranger.arrange(captured.layer, values, valid, call)
         captured.doubts, captured.advice = layout.doubts, arranger.advice_for(captured.layer, layout)

@@ -1,4 +1,4 @@
-"""Capacity by its definition: how few random projections keep a dichotomy separable."""
+"""Capacity by its definition: on how few random directions a dichotomy stays separable."""
 
 from dataclasses import dataclass
 
@@ -20,7 +20,8 @@ class SimulatedResult:
     capacity: Tensor
     """P / `critical_dimension`. For pairwise dichotomies, P is 2 and capacities are means over the pairs."""
     critical_dimension: Tensor
-    """Σ (1 − p(N′)) from N′ = 0: the mean of the least dimension that separates."""
+    """Σ (1 − p(N′)) from N′ = 0: the mean over draws of the least dimension that separates one. An inseparable
+    draw counts as the points' rank."""
     critical_dimension_stderr: Tensor
     median_capacity: Tensor
     median_dimension: Tensor
@@ -42,7 +43,7 @@ def simulated_capacity(
     bias: bool | str = True,
     seed: int = 0,
 ) -> SimulatedResult:
-    """The ground truth for `glue`, with the same arguments and preprocessing.
+    """The ground truth for `glue`, with the same dichotomies and preprocessing.
 
     p(N′) is the chance that a dichotomy stays separable after a Gaussian projection to N′ dimensions.
     Each draw adds dimensions to one projection, and bisects for the first at which it separates.
@@ -82,8 +83,10 @@ def simulated_capacity(
 def _critical_dimensions(
     manifolds: Manifolds, n_draws: int, dichotomies: str | Array, center: bool, bias: bool | str, random: Random
 ) -> tuple[Tensor, Tensor]:
-    """For each of the `(rounds, k)` draws, the least number of projections that separates it, and whether any does.
-    If none does, the number is the points' rank."""
+    """For each of the `(rounds, k)` draws, the least number of random directions that separates it.
+
+    Also returns whether any number does. If none does, the number is the points' rank.
+    """
     check_size(len(manifolds.points))
     table = draw_dichotomies(dichotomies, len(manifolds.classes), n_draws, random)
     is_free = bias == "free"
@@ -104,7 +107,7 @@ def _critical_dimensions(
 def _first_separating(
     points: np.ndarray, unprojected: np.ndarray, signs: np.ndarray, guess: int, random: Random
 ) -> int:
-    """How many random projections of `points` a readout needs, beside the `unprojected` columns, to separate `signs`.
+    """How many random directions a readout needs of `points`, beside the `unprojected` columns, to separate `signs`.
 
     The count is doubled from `guess` until it is enough, and then bisected. It is rank + 1 if no number is enough.
     """

@@ -58,7 +58,8 @@ def sparse_capacity(
 
         αᵢ = max over b of P / (1/α_ball(κ + b, Rᵢ, Dᵢ) + Σ_{j≠i} 1/α_ball(κ − b, Rⱼ, Dⱼ))
 
-    With s_g the point of a class that has the largest t · s, R² = E‖s_g‖² and D = E(t · ŝ_g)². The maximum
+    Write each point of a class as s = (point − centre) / ‖centre‖, and let t be a standard normal vector. With s_g the
+    point that has the largest t · s, and ŝ_g its direction, R² = E‖s_g‖² and D = E(t · ŝ_g)². The maximum
     over b is a free intercept, so the theory's own simulation is `simulated_capacity(..., bias="free")`.
 
     Args:
@@ -141,10 +142,10 @@ def _shared_by_differences(centroids: Tensor, random: Random) -> Tensor:
     return basis @ shared_directions(triangle.T[first] - triangle.T[second], max_rank=n_classes - 2)[0]
 
 
-def _gaussian_geometry(shape: Tensor, n_draws: int, random: Random) -> Tensor:
+def _gaussian_geometry(offsets: Tensor, n_draws: int, random: Random) -> Tensor:
     """One class's Gaussian radius and dimension, from its furthest point along each of `n_draws` random directions."""
-    overlap, extreme = (random.normal(n_draws, shape.shape[1]) @ shape.T).max(dim=1)
-    squared_norm = shape.square().sum(dim=1)[extreme]
+    overlap, extreme = (random.normal(n_draws, offsets.shape[1]) @ offsets.T).max(dim=1)
+    squared_norm = offsets.square().sum(dim=1)[extreme]
     dimension = torch.where(squared_norm > 0, overlap**2 / squared_norm, 0).mean()
     return torch.stack([squared_norm.mean().sqrt(), dimension])
 

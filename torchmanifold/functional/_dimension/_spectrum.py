@@ -1,4 +1,4 @@
-"""Measure linear dimension from the eigenvalues λ of the covariance, of all points or of the part that repeats."""
+"""Linear dimension from the eigenvalues λ of the covariance: of all variance, or of what recurs with a stimulus."""
 
 from dataclasses import dataclass
 

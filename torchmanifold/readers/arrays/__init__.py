@@ -5,7 +5,7 @@ numbered parts, such as a struct, a cell array or a group. The user names an arr
 `subject/rates/1`. Where the format allows it, only the arrays that a path leads to are loaded.
 
 - `_nodes.py`: the tree, following a path through it, and listing its contents for error messages.
-- `_files.py`: telling the formats apart, and opening those of NumPy and torch.
+- `_files.py`: telling the formats apart, and opening those of NumPy and torch. A new format starts here.
 - `_matlab.py`: MATLAB files of all versions.
 - `_hdf5.py`: HDF5, NWB and netCDF.
 """

@@ -28,7 +28,7 @@ from torchmanifold.functional._capacity.glue._jackknife import Influence, influe
 from torchmanifold.functional._capacity.glue._result import GlueResult
 from torchmanifold.functional._capacity.glue._values import dichotomy_values, layer_values, mean_over_pairs
 from torchmanifold.functional._manifolds import Manifolds, as_manifolds
-from torchmanifold.solvers import NO_GROUPS, ConeProblems, SharedPoints, check_solver
+from torchmanifold.solvers import EACH_POINT_ALONE, ConeProblems, SharedPoints, check_solver
 
 _MAX_DRAWS_TIMES_POINTS = 10**8
 
@@ -134,14 +134,16 @@ def _analyze(matrix: FeatureMatrix, class_of: np.ndarray, group_of: np.ndarray |
         points = SharedPoints(standardize(matrix.points, center=False), constant=bool(options.bias))
     table, overlaps = draw_problems(points, options.dichotomies, n_classes, options.n_draws, options.seed)
     problems = ConeProblems(points, table[:, class_of], np.arange(len(overlaps)) % len(table), overlaps)
-    problems, solution = solve_task(problems, options.bias, options.solver, NO_GROUPS if group_of is None else group_of)
+    problems, solution = solve_task(
+        problems, options.bias, options.solver, EACH_POINT_ALONE if group_of is None else group_of
+    )
 
     supports = Supports.of(solution.weights, class_of)
     a = solution.squared_norm.reshape(-1, len(table))
     kind = kind_of(options.dichotomies)
     listed = slice(0 if kind == "random" else None)  # random dichotomies get no values of their own
     (inseparability, losses), values, of_dichotomies = side_by_side(
-        partial(find_inseparability, problems, solution, supports, class_of, group_of),
+        partial(find_inseparability, problems, solution, supports, class_of, group_of, matrix.points),
         partial(layer_values, problems, a, supports, class_of, options.bias, width),
         partial(dichotomy_values, problems, a[:, listed], supports, class_of, options.bias)
         if options.by_dichotomy

@@ -47,7 +47,7 @@ def find_inseparability(
     supports: Supports,
     class_of: np.ndarray,
     group_of: np.ndarray | None,
-    features: Tensor | None = None,
+    features: Tensor,
 ) -> tuple[Inseparability, np.ndarray]:
     """Decide for each dichotomy whether it is linearly separable and, if it is not, whether equal rows are the cause.
 
@@ -59,7 +59,6 @@ def find_inseparability(
     assert solution.losses is not None
     signs, losses = problems.sign_table, solution.losses[supports.draws, supports.points]
     separable = solution.proves_separable.reshape(-1, len(signs)).sum(axis=0) > 0
-    features = problems.points.vectors if features is None else features
     twins = np.empty((0, 2), dtype=int) if separable.all() else _conflicting_twins(features, class_of)
     is_split = (signs[:, twins[:, 0]] != signs[:, twins[:, 1]]) & ~separable[:, None]
     undecided = ~separable & ~is_split.any(axis=1)
