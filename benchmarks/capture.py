@@ -10,6 +10,7 @@ from torchvision.models import resnet50
 from transformers import BertConfig, BertModel
 
 import torchmanifold as tm
+from torchmanifold.tracker import Recorder
 
 LAYERS = ["maxpool", "layer?.?", "avgpool"]
 BATCH = 16
@@ -18,7 +19,9 @@ BATCH = 16
 @torch.no_grad()
 def hook_cost():
     model, images, labels = resnet50().eval(), torch.randn(BATCH, 3, 224, 224), torch.arange(BATCH)
-    one_pass = tm.Tracker(model, LAYERS, samples_per_class=None).begin(None, "val", strict=True)
+    recorder = Recorder(LAYERS, samples_per_class=None)
+    recorder.attach(model)
+    one_pass = recorder.begin(None, "val", strict=True)
 
     def watched(targets):
         one_pass.start_batch((images, targets))
