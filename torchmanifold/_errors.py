@@ -16,7 +16,7 @@ from numbers import Integral, Real
 
 @dataclass(frozen=True)
 class Note:
-    """Something that the user should know before trusting a value. Code reads its fields, never its words."""
+    """Something that the user should know before trusting a value. Its fields, not its words, say where it goes."""
 
     message: str
     """Whole sentences that give the cause and the fix. They are kept in the report, and raised as a warning."""

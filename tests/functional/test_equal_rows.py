@@ -93,6 +93,12 @@ def test_copies_of_many_spike_counts_are_found(width, rate):
     assert n_left_out_of_the_sample(counts, LABELS[SOURCE]) == 80
 
 
+def test_a_huge_constant_feature_makes_no_copies():
+    features = torch.randn(200, 20)
+    features[:, 0] = 3e7
+    assert n_left_out_of_the_sample(features, LABELS) == F.neighbors(features).n_duplicates == 0
+
+
 def test_a_row_that_fills_most_of_the_sample_is_no_chance():
     source = torch.cat([torch.arange(200), torch.zeros(300, dtype=torch.long)])
     assert repeats(torch.randn(200, 30)[source]) == list(range(200, 500))

@@ -13,6 +13,6 @@ commands and the plots at once.
 
 from torchmanifold.analyses._entry import Analysis, Curve, Measure, Takes
 from torchmanifold.analyses._evaluate import add_notes, evaluate, failed
-from torchmanifold.analyses._measurement import Measurement
+from torchmanifold.analyses._measurement import SHUFFLED, Measurement
 from torchmanifold.analyses._plan import Analyses, AnalysisPlan, make_plan
 from torchmanifold.analyses._table import ANALYSES, DEFAULT_ANALYSES, Glossary, built_in_measure

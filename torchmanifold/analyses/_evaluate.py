@@ -14,11 +14,10 @@ from torch import Tensor
 from torchmanifold._errors import Note, TooLargeError, cause_of, describe, in_users_words, notes_in
 from torchmanifold._tensors import FeatureMatrix, Random
 from torchmanifold.analyses._entry import FROM_SAMPLE, Analysis, AnalysisInput, Takes
-from torchmanifold.analyses._measurement import Measurement
+from torchmanifold.analyses._measurement import SHUFFLED, Measurement
 from torchmanifold.analyses._plan import AnalysisPlan, AnalysisRequest
 from torchmanifold.sampling import LayerSamples, SampleArrays, as_arrays
 
-_SHUFFLED = "_shuffled"
 _NO_LABELS = Note(
     "The batches hold no class labels, so only analyses that need none are run. If they do hold labels, say where "
     "with `unpack=`."
@@ -143,7 +142,7 @@ def _add_marks(measurement: Measurement, analysis: Analysis, marks: Sequence[str
 
 def _suffixes(request: AnalysisRequest) -> list[str]:
     """The ending of the keys of each run of an analysis: none for the real one, and one for its shuffled control."""
-    return ["", _SHUFFLED] if request.shuffle_control else [""]
+    return ["", SHUFFLED] if request.shuffle_control else [""]
 
 
 def _all_nan(analysis: Analysis, suffix: str) -> dict[str, float]:

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+SHUFFLED = "_shuffled"
+"""What the key of a value ends with if it is the control for shuffled labels."""
+
 
 @dataclass(frozen=True)
 class Measurement:
@@ -40,6 +43,6 @@ class Measurement:
     def misleads(self, key: str) -> bool:
         """Whether the value of `key` means nothing, because its analysis found the classes not linearly separable."""
         analysis = key.partition("/")[0]
-        if key.endswith("_shuffled"):
-            return self.values.get(f"{analysis}/separable_fraction_shuffled", 1) < 1
+        if key.endswith(SHUFFLED):
+            return self.values.get(f"{analysis}/separable_fraction{SHUFFLED}", 1) < 1
         return self.values.get(f"{analysis}/separable_fraction", 1) < 1

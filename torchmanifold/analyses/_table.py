@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torchmanifold.analyses import _capacity, _dimension, _readouts
 from torchmanifold.analyses._entry import Analysis, Measure
-from torchmanifold.analyses._measurement import Measurement
+from torchmanifold.analyses._measurement import SHUFFLED, Measurement
 
 ANALYSES = {entry.name: entry for entry in (*_capacity.ENTRIES, *_readouts.ENTRIES, *_dimension.ENTRIES)}
 DEFAULT_ANALYSES = ("glue", "hebbian", "local_fci")
@@ -83,14 +83,14 @@ def _has_built_in_keys(entry: Analysis, values: Mapping[str, float]) -> bool:
     if entry.name in RESERVED:
         return True
     prefix = f"{entry.name}/"
-    given = {key.removesuffix("_shuffled") for key in values if key.startswith(prefix)}
+    given = {key.removesuffix(SHUFFLED) for key in values if key.startswith(prefix)}
     return given == {prefix + measure.name for measure in entry.measures}
 
 
 def _is_built_in(entry: Analysis, latest: Measurement) -> bool:
-    """A user's function may give the very same keys, but no details. The built-in lacks them only where it failed."""
+    """A user's function may give the same keys, but no details or effects. The built-in does, or has failed."""
     prefix = f"{entry.name}/"
-    if entry.name in RESERVED or any(key.startswith(prefix) for key in latest.details):
+    if entry.name in RESERVED or any(key.startswith(prefix) for key in (*latest.details, *latest.effects)):
         return True
     has_failed = all(math.isnan(value) for key, value in latest.values.items() if key.startswith(prefix))
     return _has_built_in_keys(entry, latest.values) and (has_failed or not entry.details)

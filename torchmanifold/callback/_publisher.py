@@ -19,7 +19,7 @@ class Publisher:
     """Gives the callback's values the keys that Lightning's users expect, and hands them to the Trainer."""
 
     def __init__(self, recorder: Recorder, log_keys: str, prefix: str) -> None:
-        self._run_log, self._warn, self._prefix = RunLog(recorder, log_keys), recorder.warn, prefix
+        self._recorder, self._run_log, self._prefix = recorder, RunLog(recorder, log_keys), prefix
         self.logged: set[str] = set()
         """Every key that this has put among the Trainer's metrics."""
         self._earlier: list[Publisher] = []
@@ -36,7 +36,9 @@ class Publisher:
         # Lightning would silently average two values that are logged under one key.
         if any(other.logged & values.keys() for other in self._earlier for values in by_split.values()):
             self._prefix = f"manifold{len(self._earlier) + 1}/{self._prefix}"
-            self._warn(f"Two ManifoldCallbacks log the same keys, so one gets {self._prefix!r}. Choose a `prefix`.")
+            self._recorder.warn(
+                f"Two ManifoldCallbacks log the same keys, so one gets {self._prefix!r}. Choose a `prefix`."
+            )
             by_split = self._named(unnamed)
         values = {key: value for of_a_split in by_split.values() for key, value in of_a_split.items()}
         self.logged |= values.keys() | _without_colons(values).keys()
@@ -48,7 +50,7 @@ class Publisher:
         elif columns:
             _put_in_columns(trainer, columns, by_split)
         else:
-            sync = trainer.world_size > 1
+            sync = self._recorder.is_shared  # ranks that measure alone may have different keys
             trainer.lightning_module.log_dict(values, sync_dist=sync, add_dataloader_idx=False, batch_size=1)
         if in_loop and _without_colons(values):
             trainer.callback_metrics.update(_as_tensors(trainer, _without_colons(values)))

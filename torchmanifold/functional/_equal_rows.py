@@ -44,7 +44,9 @@ def first_equal_rows(points: np.ndarray, within: np.ndarray | None = None, toler
     # Values with more digits than float32 holds were never rounded to it at their present offset.
     from_origin = from_mean
     if _fits_float32(points):
-        from_origin = np.maximum(_distances_from(points, np.zeros(width)), from_mean)
+        # A constant feature is rounded alike in every row, however large it is.
+        origin = np.where((_some_rows(points) == points[0]).all(axis=0), points[0], 0)
+        from_origin = np.maximum(_distances_from(points, origin), from_mean)
     surely_equal = np.maximum(_EPSILON * from_origin, tolerance * from_mean)
     reach = _EPSILON * (_REACH_OF_OFFSET * from_origin + _REACH_OF_SPREAD * from_mean)
 
@@ -105,8 +107,12 @@ def _distances_from(points: np.ndarray, center: np.ndarray) -> np.ndarray:
     return np.maximum(distances, np.median(distances))
 
 
+def _some_rows(points: np.ndarray) -> np.ndarray:
+    return points[:: max(1, len(points) // 64)]
+
+
 def _fits_float32(points: np.ndarray) -> bool:
-    some = points[:: max(1, len(points) // 64)]
+    some = _some_rows(points)
     with np.errstate(over="ignore"):
         return bool((some.astype(np.float32) == some).all())
 

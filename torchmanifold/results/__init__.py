@@ -24,11 +24,11 @@ Imports run down this list:
     records/      the list of measurements, ways to look things up in it, and `results.json`
 """
 
-from torchmanifold.analyses import Measurement
+from torchmanifold.analyses import SHUFFLED, Measurement
 from torchmanifold.results._compare import Comparison, compare, table_of
 from torchmanifold.results._groups import Groups, against_the_first, compared_keys, findings_of_groups, runs_of
 from torchmanifold.results.records._json import read_json, to_json
-from torchmanifold.results.records._keys import SHUFFLED, analysis_of, by_analysis, headlines, optimum_of, yardstick_in
+from torchmanifold.results.records._keys import analysis_of, by_analysis, headlines, optimum_of, yardstick_in
 from torchmanifold.results.records._lists import distinct, grouped
 from torchmanifold.results.records._lookup import at_epoch, by_time, counts_epochs, latest_of, main_keys, require
 from torchmanifold.results.records._measurement import marks_of

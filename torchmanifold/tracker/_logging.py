@@ -12,7 +12,7 @@ import numpy as np
 from torchmanifold._errors import check_choice
 from torchmanifold.analyses import Glossary
 from torchmanifold.report import Measurement, Report
-from torchmanifold.results import SHUFFLED, analysis_of, by_time, main_keys
+from torchmanifold.results import SHUFFLED, analysis_of, by_time, counts_epochs, main_keys
 from torchmanifold.tracker._folder import harmlessly
 from torchmanifold.tracker._recorder import Recorder
 
@@ -143,7 +143,7 @@ def _wandb_views(report: Report, split: str, pictures: dict[str, tuple[np.ndarra
     views: dict[str, Any] = {key: [wandb.Image(pixels, caption=text)] for key, (pixels, text) in pictures.items()}
     times = by_time(report, split)
     epochs = [epoch for epoch, _ in times]
-    by_epoch = len(set(epochs)) == len(epochs)
+    by_epoch = counts_epochs(list(times))
     unit, places = ("epoch", epochs) if by_epoch else ("step", [step for _, step in times])
     layers = [layer for layer in report.layers if all(layer in at for at in times.values())]
     for key in main_keys(report, split) if layers else ():

@@ -3,8 +3,6 @@
 from torchmanifold.analyses import Glossary
 from torchmanifold.results.records._lists import grouped
 
-SHUFFLED = "_shuffled"
-"""Added to a key, this gives the key of its control: the same measure for shuffled labels."""
 _YARDSTICK = "linear_probe/accuracy"
 
 

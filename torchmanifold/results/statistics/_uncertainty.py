@@ -15,8 +15,8 @@ from itertools import combinations, product
 from statistics import NormalDist
 from typing import TypeAlias
 
-from torchmanifold.analyses import Measurement, built_in_measure
-from torchmanifold.results.records._keys import SHUFFLED, analysis_of
+from torchmanifold.analyses import SHUFFLED, Measurement, built_in_measure
+from torchmanifold.results.records._keys import analysis_of
 
 Repeats: TypeAlias = Sequence[Measurement]
 """Measurements of one layer at one time of one run, with different seeds."""

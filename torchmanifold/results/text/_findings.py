@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from torchmanifold.results.records._keys import SHUFFLED, yardstick_in
+from torchmanifold.analyses import SHUFFLED
+from torchmanifold.results.records._keys import yardstick_in
 from torchmanifold.results.records._lists import distinct, grouped
 from torchmanifold.results.records._lookup import BASELINE, at_epoch, by_time, main_keys
 from torchmanifold.results.records._records import Records, glossary_of

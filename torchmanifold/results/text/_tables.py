@@ -1,7 +1,7 @@
 """The tables of a report: a summary for the terminal, one key over time, and several keys at the latest time."""
 
-from torchmanifold.analyses import Glossary
-from torchmanifold.results.records._keys import SHUFFLED, by_analysis, headlines, optimum_of
+from torchmanifold.analyses import SHUFFLED, Glossary
+from torchmanifold.results.records._keys import by_analysis, headlines, optimum_of
 from torchmanifold.results.records._lists import distinct, grouped
 from torchmanifold.results.records._lookup import Layers, at_epoch, by_time, main_keys
 from torchmanifold.results.records._records import Records, Runs, as_runs, glossary_of
