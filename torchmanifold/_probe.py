@@ -26,6 +26,7 @@ def probe(
     forward: Callable[[Any, Any], Any] | None = None,
     repeats: int = 1,
     per_step: bool = False,
+    max_batches: int | None = None,
     progress: bool = True,
     **metric_options: Any,
 ) -> Report:
@@ -37,6 +38,7 @@ def probe(
     Args:
         model: any module.
         loader: any iterable of batches.
+        max_batches: the most batches to read. An endless stream needs it.
         layers, analyses, pooling, select, batch_dim, unpack, forward, repeats, per_step, progress: as in `Tracker`.
         metric_options: as in `ManifoldMetric`.
 
@@ -58,6 +60,7 @@ def probe(
         forward=forward,
         repeats=repeats,
         per_step=per_step,
+        max_batches=max_batches,
         progress=progress,
         distributed=False,
         **metric_options,

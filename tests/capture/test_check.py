@@ -363,7 +363,7 @@ def test_what_could_not_be_checked_is_said():
 
 def test_it_costs_at_most_four_passes_a_run():
     model, calls = Encoder(), []
-    model.register_forward_hook(lambda *_: calls.append(1))
+    model.register_forward_pre_hook(lambda *_: calls.append(1))
     tracker = tm.Tracker(model, None, {"spy": Spy()}, pooling="mean")
     for epoch in range(3):
         tracker.measure(dicts(x=torch.randn(N, 10, 3), attention_mask=MASK, y=LABELS), epoch)

@@ -141,7 +141,8 @@ def test_failures_after_the_start_never_end_the_run(tmp_path):
 
     class BreakTheFolder(L.Callback):
         def on_train_start(self, *_):
-            (tmp_path / "out" / "results.json").mkdir()
+            (tmp_path / "out").rmdir()
+            (tmp_path / "out").touch()
 
     with our_warnings() as messages:
         run = fit(callback(analyses={"fragile": fragile, **QUICK}, output_dir="out"), BreakTheFolder())

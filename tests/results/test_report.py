@@ -120,7 +120,7 @@ def test_inseparable_layers_are_marked_everywhere(trained):
 
 
 def test_imports_run_one_way_between_the_folders():
-    floors = ["records", "statistics", "text", "_compare", "_groups", "__init__"]
+    floors = ["records", "statistics", "text", "_compare", "_groups", "_files", "__init__"]
     folder = ROOT / "torchmanifold/results"
     for path in folder.rglob("*.py"):
         own = floors.index(path.relative_to(folder).parts[0].removesuffix(".py"))

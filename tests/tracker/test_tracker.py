@@ -3,9 +3,7 @@
 import io
 import uuid
 from collections import OrderedDict
-from contextlib import contextmanager
 from pathlib import Path
-from types import SimpleNamespace
 
 import accelerate
 import fsspec
@@ -17,8 +15,7 @@ from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoi
 from torch.testing import assert_close
 
 import torchmanifold as tm
-from tests.support import QUICK, Spy, blobs, callback, fit, loader, mlp, n_hooks, our_warnings
-from torchmanifold.capture import own_randomness
+from tests.support import QUICK, blobs, callback, fit, loader, mlp, n_hooks, our_warnings
 
 KEY = "glue/capacity/hidden"
 
@@ -134,23 +131,6 @@ def test_mistakes_raise_at_first_and_later_faults_end_no_run():
         assert torch.tensor(tracker.measure(broken, epoch=1)[KEY]).isnan()
 
 
-def test_a_layer_that_merges_weights_in_eval_is_left_as_it_was():
-    class Merging(nn.Linear):
-        is_merged = False
-
-        def train(self, mode=True):
-            if self.is_merged == mode:
-                self.weight.data += -0.1 if mode else 0.1
-                self.is_merged = not mode
-            return super().train(mode)
-
-    model = Merging(24, 30)
-    weight = model.weight.clone()
-    tm.probe(model, loader(), "output", {"spy": Spy()})
-    assert model.weight.equal(weight)
-    assert not model.is_merged
-
-
 @pytest.mark.parametrize("through", ["tracker", "callback"])
 def test_a_url_is_no_local_folder(through):
     url = f"memory://{uuid.uuid4().hex}/run"
@@ -164,26 +144,3 @@ def test_a_url_is_no_local_folder(through):
     assert list(Path().iterdir()) == []
     with pytest.raises(ValueError, match="fsspec"):
         tm.Tracker(mlp(), output_dir="nowhere://run")
-
-
-def test_the_models_device_is_seeded_and_not_the_current_one(monkeypatch):
-    """There is no second accelerator to test on, so this one only keeps seeds."""
-    seeds, current = {0: 10, 1: 11}, [0]
-
-    @contextmanager
-    def on(device):
-        current.append(device.index)
-        yield
-        current.pop()
-
-    backend = SimpleNamespace(
-        device=on,
-        manual_seed=lambda seed: seeds.update({current[-1]: seed}),
-        get_rng_state=lambda device: seeds[device.index],
-        set_rng_state=lambda state, device: seeds.update({device.index: state}),
-    )
-    monkeypatch.setattr(torch, "get_device_module", lambda device: backend)
-    monkeypatch.setattr(torch, "xpu", backend)
-    with own_randomness(torch.device("xpu", 1), 5):
-        assert seeds == {0: 10, 1: 5}
-    assert seeds == {0: 10, 1: 11}

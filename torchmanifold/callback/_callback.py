@@ -37,6 +37,7 @@ class ManifoldCallback(Callback):
             `{"train": ..., "val": ...}` gives the report a split for each.
         baseline: also measure before the first training step, as epoch −1.
         forward: a function `(module, batch)` that runs the model, for `loader` and `baseline`.
+        max_batches: the most batches to read for `loader` and `baseline`. A stream also obeys the Trainer's limits.
         plots: when to draw the page and the loggers' pictures: at the `"end"`, `"always"` or `"never"`.
         prefix: put before every logged key.
         log_keys: `"all"`, or only the `"main"` measures and one picture. The report always holds them all.
@@ -59,6 +60,7 @@ class ManifoldCallback(Callback):
         forward: Callable[..., Any] | None = None,
         repeats: int = 1,
         per_step: bool = False,
+        max_batches: int | None = None,
         plots: str = "end",
         prefix: str = "",
         log_keys: str = "all",
@@ -76,6 +78,7 @@ class ManifoldCallback(Callback):
             forward=forward,
             repeats=repeats,
             per_step=per_step,
+            max_batches=max_batches,
             plots=plots,
             **metric_options,
         )
@@ -162,7 +165,7 @@ class ManifoldCallback(Callback):
     ) -> None:
         if self._watches:
             if self._passes:
-                self._passes[dataloader_idx].start_batch(batch)
+                self._passes[dataloader_idx].watch_batch(batch)
             return
         # Only between its batches is the model surely as validation has it, with averaged weights swapped in.
         is_first = not self._passes and not trainer.sanity_checking
@@ -257,6 +260,8 @@ class ManifoldCallback(Callback):
 
     def _leave(self, trainer: Trainer) -> None:
         """Let go of the model at the end of a run, however it ended."""
+        for one_pass in self._passes:
+            one_pass.abort()
         self._recorder.detach()
         self._passes, self._stage, self._metrics_before = [], "fit", {}
         if trainer.is_global_zero and hasattr(trainer.strategy.launcher, "_start_method"):
@@ -280,7 +285,7 @@ class ManifoldCallback(Callback):
                 name if self._stage == "fit" else "validate" if name == "val" else f"validate/{name}" for name in own
             ]
             self._begin(dict(zip(splits, own.values(), strict=True)), strict)
-            limits = [limit or int(trainer.fast_dev_run) or None] * len(own)  # type: ignore[attr-defined]
+            limits = [limit or _trainer.limit_for(trainer, name, loader) for name, loader in own.items()]
         else:
             sources = _trainer.evaluation_loaders(trainer)
             self._begin(self._numbered([loader for loader, _ in sources]), strict)

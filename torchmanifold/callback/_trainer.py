@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from torchmanifold._errors import OptionError
 from torchmanifold.callback._namespaces import is_a
-from torchmanifold.tracker import LoaderPass
+from torchmanifold.tracker import LoaderPass, run_pass, stream_limit
 
 _PATIENCE = 2  # seconds of analysis before a bar appears
 
@@ -109,6 +109,14 @@ def without_logging(module: LightningModule) -> Iterator[None]:
                 vars(one)["log"] = log
 
 
+def limit_for(trainer: Trainer, name: str, loader: Any) -> int | None:
+    """The most batches that the Trainer's limits allow of a loader that the user gave the callback."""
+    n_training_batches = trainer.max_steps * trainer.accumulate_grad_batches
+    of_training = [trainer.limit_train_batches, n_training_batches]
+    limit = stream_limit(loader, name, trainer.train_dataloader, of_training, trainer.limit_val_batches)
+    return int(trainer.fast_dev_run) or limit  # type: ignore[attr-defined]
+
+
 def drive(trainer: Trainer, one_pass: LoaderPass, limit: int | None, index: int) -> None:
     """Run the model on a loader as validation would, but without `validation_step` and what it logs."""
     module = trainer.lightning_module
@@ -118,7 +126,7 @@ def drive(trainer: Trainer, one_pass: LoaderPass, limit: int | None, index: int)
         return trainer.strategy.batch_to_device(raw, dataloader_idx=index)
 
     with validating(trainer):
-        one_pass.run(prepared, trainer.precision_plugin.forward_context, limit)
+        run_pass(one_pass, prepared, trainer.precision_plugin.forward_context, limit)
 
 
 def with_progress(trainer: Trainer, tasks: list[Any]) -> Iterable[Any]:

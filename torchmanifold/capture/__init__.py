@@ -29,18 +29,32 @@ Imports run down this list.
     _repeats.py                   notices a network that runs twice a batch, as a GAN's discriminator does
     points/                       from a layer's output to points
     check/                        the experiments that find each layer's layout
+    _early_stop.py                ends a forward pass of our own once the wanted layers have run
     batches/                      the inputs, labels and masks of a batch, and the calls that a model gets
     layers/                       naming layers, proposing some, and the options of each
-    _isolation.py, _trees.py      running a model without a trace; finding tensors in nested containers
+    isolation/, _trees.py         running a model without a trace; finding tensors in nested containers
 """
 
+from torchmanifold.capture._early_stop import stopping_early, vocabulary_head
 from torchmanifold.capture._hooks import LayerHooks
-from torchmanifold.capture._isolation import HOOKING, Silencer, is_sharded, own_randomness, parts_of, undisturbed
 from torchmanifold.capture._layer_choice import LayerChoice
 from torchmanifold.capture._trees import main_tensor, map_leaves, tensors_in
 from torchmanifold.capture.batches._batch import Batch, read_batch
-from torchmanifold.capture.batches._calls import WatchedCall, parameters_of
+from torchmanifold.capture.batches._calls import (
+    ExampleSlicer,
+    ModuleCall,
+    UnrepeatableError,
+    WatchedCall,
+    parameters_of,
+)
 from torchmanifold.capture.batches._targets import TargetKind
+from torchmanifold.capture.isolation._guard import Silencer, parts_of, undisturbed, without_trace
+from torchmanifold.capture.isolation._hooking import HOOKING
+from torchmanifold.capture.isolation._objects import SavedObjects
+from torchmanifold.capture.isolation._randomness import devices_of, own_randomness
+from torchmanifold.capture.isolation._reach import reachable
+from torchmanifold.capture.isolation._sharding import is_sharded
+from torchmanifold.capture.isolation._tensors import TensorGuard
 from torchmanifold.capture.layers._names import (
     INPUT,
     Layer,

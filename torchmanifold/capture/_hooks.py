@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 from torch import nn
+from torch.utils.hooks import RemovableHandle
 
-from torchmanifold._errors import Note
-from torchmanifold.capture._isolation import HOOKING, Silencer
+from torchmanifold._errors import Note, WarnOnce
 from torchmanifold.capture._repeats import RepeatDetector
 from torchmanifold.capture.batches._batch import Batch
 from torchmanifold.capture.batches._calls import ModuleCall, WatchedCall
 from torchmanifold.capture.check._detector import LayoutDetector
 from torchmanifold.capture.check._mask_rules import MaskLog
 from torchmanifold.capture.check._row_order import PermutationLog
+from torchmanifold.capture.isolation._guard import Silencer
+from torchmanifold.capture.isolation._hooking import HOOKING
 from torchmanifold.capture.layers._names import Layer, descendants, is_hookable
 from torchmanifold.capture.layers._options import OutputOptions
 from torchmanifold.capture.points._arranging import OutputArranger
@@ -30,13 +32,13 @@ _REPEATED = Note(
 class LayerHooks:
     """All the hooks on one model. Call `start` before a batch goes through it, and `finish` or `abort` afterwards."""
 
-    def __init__(self, model: nn.Module, options: OutputOptions, silencer: Silencer, is_shared: bool) -> None:
-        """`silencer` surrounds the check's passes. With `is_shared`, other processes run the model at the same time."""
+    def __init__(self, model: nn.Module, options: OutputOptions, silencer: Silencer, warn: WarnOnce) -> None:
+        """`silencer` surrounds the check's passes, and `warn` is told if they leave a trace."""
         self._names = {model: ""}
         for name, module in descendants(model):
             self._names.setdefault(module, name)
         self._options = options
-        self._detector = LayoutDetector(self._names, options, silencer, is_shared)
+        self._detector = LayoutDetector(self._names, options, silencer, warn)
         self._channels = ChannelFinder(list(self._names))
         self._batch_hooks, self._call_hooks = ExitStack(), ExitStack()
         self._open: OpenBatch | None = None
@@ -57,10 +59,13 @@ class LayerHooks:
         `wanted` are the rows of the batch that could enter a sample.
         """
         self.abort()
-        known, keep = self._detector.layouts_for(batch), self._batch_hooks.enter_context
+        known = self._detector.layouts_for(batch)
         self._open = OpenBatch(OutputArranger(batch, self._options, known, self._channels), wanted, stage)
         self._calls, self._repeats, self.watched_call = [], RepeatDetector(), None
-        keep(HOOKING.eagerly())
+        self._batch_hooks.enter_context(HOOKING.eagerly())
+
+        def keep(handle: RemovableHandle) -> None:
+            self._batch_hooks.enter_context(HOOKING.hidden(handle))
 
         outermost = known.outermost if known.is_complete else self._detector.modules_around(layers)
         for module in filter(is_hookable, outermost):
@@ -91,6 +96,10 @@ class LayerHooks:
             if is_last_of_many and self._channels.sources.get(name) in self._repeated:
                 one.advice += (_REPEATED,)
         return captured
+
+    def awaits_a_mask(self) -> bool:
+        """Whether a layer that has run still needs a mask which only a later module of the model is given."""
+        return self._open is not None and self._open.awaits_a_mask()
 
     def abort(self) -> None:
         """Remove the hooks, and drop what was read of the batch."""
@@ -128,7 +137,7 @@ class LayerHooks:
                 log.note(name, module, args, kwargs)
             elif name in sources:
                 hook = partial(self._note_masks, name, log)
-                self._call_hooks.enter_context(inner.register_forward_pre_hook(hook, with_kwargs=True))
+                self._call_hooks.enter_context(HOOKING.hidden(inner.register_forward_pre_hook(hook, with_kwargs=True)))
         if any(one.permutation is not None for one in layouts) or any(one.permutation is not None for one in rules):
             self._call_hooks.enter_context(arranger.permutations)
 

@@ -1,5 +1,7 @@
 """`torchmanifold analyze`: pass the flags to `torchmanifold.analyze`, and save and print its report."""
 
+import os
+
 from jsonargparse import Namespace
 
 from torchmanifold._analyze import analyze
@@ -14,6 +16,6 @@ _SAME_NAMED = (
 
 def run(flags: Namespace) -> None:
     analyses, options = chosen_analyses(flags), sample_options(flags)
-    folder = results_folder(flags.out)
+    folder = results_folder(flags.out, inputs=[os.path.expanduser(flags.file), flags.labels])
     options |= {name: flags[name] for name in _SAME_NAMED}
     finish(analyze(flags.file, flags.labels, analyses, **options), flags, folder)

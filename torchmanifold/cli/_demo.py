@@ -13,12 +13,13 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torchmanifold._errors import check_count
+from torchmanifold._locations import Location
 from torchmanifold._probe import probe
 from torchmanifold.callback import ManifoldCallback
 from torchmanifold.cli._datasets import digits
 from torchmanifold.cli._shared import output_folder
 from torchmanifold.report import Report
-from torchmanifold.results import SHUFFLED, latest_of, summary
+from torchmanifold.results import PAGE, SHUFFLED, latest_of, place_of, summary
 
 _N_VALIDATION = 700  # enough for 50 of each class
 _LAYERS: list[str | type] = ["input", "conv1", "conv2", "hidden"]
@@ -112,4 +113,6 @@ def run(flags: Namespace) -> None:
     _add_shuffled_floor(callback.report, model.network, data.val_dataloader(), flags.seed)
     callback.report.save(folder)
     print(f"Validation accuracy: {float(trainer.callback_metrics['val_accuracy']):.1%}\n")
-    print(f"{summary(callback.report)}\n\nOpen {folder / 'report.html'}. The Lightning logs are beside it.")
+    print(
+        f"{summary(callback.report)}\n\nOpen {place_of(Location.of(folder), PAGE)}. The Lightning logs are beside it."
+    )

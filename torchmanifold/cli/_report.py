@@ -8,7 +8,18 @@ from torchmanifold._locations import Location
 from torchmanifold.cli._shared import output_folder
 from torchmanifold.plots import write_page
 from torchmanifold.report import Report
-from torchmanifold.results import COLUMNS, against_the_first, compared_keys, summary, to_csv
+from torchmanifold.results import (
+    COLUMNS,
+    CSV,
+    JSON,
+    PAGE,
+    against_the_first,
+    compared_keys,
+    place_of,
+    summary,
+    to_csv,
+    write_file,
+)
 
 
 def run(flags: Namespace) -> None:
@@ -22,14 +33,15 @@ def run(flags: Namespace) -> None:
         folder = _redraw(source, report, flags.out)
     else:
         folder = _compare(groups, reports, flags.out)
-    print(f"\nWrote {folder / 'report.html'}")
+    print(f"\nWrote {place_of(Location.of(folder), PAGE)}")
 
 
 def _load(name: str) -> dict[str, Report]:
     """Load a folder's report. If it has none, load those of its subfolders, as runs with different training seeds."""
     folder = Path(name).expanduser()
-    seeds = [] if (folder / "results.json").exists() else sorted(folder.glob("*/results.json"))
-    return {str(path.parent): Report.load(path) for path in seeds} or {name: Report.load(name)}
+    has_its_own = place_of(Location.of(folder), JSON).exists()
+    seeds = [] if has_its_own else sorted({path.parent for path in folder.glob("*/results.json")})
+    return {str(seed): Report.load(seed) for seed in seeds} or {name: Report.load(name)}
 
 
 def _redraw(name: str, report: Report, out: str | None) -> Path:
@@ -50,10 +62,10 @@ def _redraw(name: str, report: Report, out: str | None) -> Path:
 def _compare(groups: dict[str, dict[str, Report]], reports: dict[str, Report], out: str | None) -> Path:
     """Write one page and one table for all `reports`, and print how each of the `groups` differs from the first."""
     folder = output_folder(out or "torchmanifold-comparison")
-    if (folder / "results.json").exists():
+    if place_of(Location.of(folder), JSON).exists():
         raise ValueError(f"{folder} holds a report of its own, whose table would be lost. Choose another --out.")
     rows = [{"run": source, **row} for source, report in reports.items() for row in report.rows()]
-    Location.of(folder / "results.csv").write(to_csv(rows, ("run", *COLUMNS)))
+    write_file(Location.of(folder), CSV, to_csv(rows, ("run", *COLUMNS)))
 
     runs = {name: list(group.values()) for name, group in groups.items()}
     write_page(Location.of(folder), runs)

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,23 @@ import yaml
 from jsonargparse import Namespace
 
 from torchmanifold._errors import check_count
+from torchmanifold._locations import Location
 from torchmanifold.analyses import ANALYSES, DEFAULT_ANALYSES, make_plan
 from torchmanifold.cli._parser import SAMPLE_FLAGS
 from torchmanifold.report import Report
-from torchmanifold.results import FootnotedTable, at_epoch, headlines, main_keys, step_grid_of, summary
+from torchmanifold.results import (
+    CSV,
+    JSON,
+    PAGE,
+    FootnotedTable,
+    at_epoch,
+    headlines,
+    listed,
+    main_keys,
+    place_of,
+    step_grid_of,
+    summary,
+)
 from torchmanifold.sampling import SampleOptions
 
 
@@ -76,10 +90,10 @@ def output_folder(name: str) -> Path:
     return folder
 
 
-def results_folder(name: str) -> Path:
+def results_folder(name: str, inputs: Sequence[Any] = ()) -> Path:
     """Check that results can be written to `--out`, without making the folder yet.
 
-    Earlier results of a command may be overwritten. Those of a training run may not, since they cannot be made again.
+    They must replace neither the results of a training run, nor one of the files `inputs` that the command reads.
     """
     folder = Path(name).expanduser()
     nearest = next(one for one in (folder.absolute(), *folder.absolute().parents) if os.path.exists(one))
@@ -91,7 +105,15 @@ def results_folder(name: str) -> Path:
         is_from_training = False
     if is_from_training:
         raise ValueError(f"{folder} holds the results of a training run, which would be lost. Choose another --out.")
+    for target in _files_in(folder):
+        if target.exists() and any(os.path.exists(str(one)) and target.samefile(str(one)) for one in inputs):
+            raise ValueError(f"This command reads {target}, and its results would replace it. Choose another --out.")
     return folder
+
+
+def _files_in(folder: Path) -> list[Path]:
+    """The three files that a report has, or would have, in `folder`."""
+    return [Path(str(place_of(Location.of(folder), name))) for name in (JSON, CSV, PAGE)]
 
 
 def finish(report: Report, flags: Namespace, folder: Path) -> None:
@@ -105,7 +127,7 @@ def finish(report: Report, flags: Namespace, folder: Path) -> None:
     if measured:
         report.save(folder)
         tables = "\n\n".join([summary(report), *_tables_by_step(report)])
-        print(f"\n{tables}\n\nWrote results.json, results.csv and report.html to {folder}")
+        print(f"\n{tables}\n\nWrote {listed([path.name for path in _files_in(folder)])} to {folder}")
     if not measured or (flags.analyses and report.settings["analyses"].keys() - measured):
         notes = [note for one in report.measurements for note in one.notes]
         raise ValueError(next((note for note in notes if "NaN" in note), "Nothing could be measured."))

@@ -5,6 +5,7 @@ itself, through a `Recorder`, after each of the Trainer's own evaluations.
 
 - `_callback`: what happens at each of the Trainer's events.
 - `_trainer`: what we need of a Trainer beyond its events, such as its loggers.
+- `_hiding`: keeps our keys out of the objective of a search and out of the model card.
 """
 
 try:

@@ -1,7 +1,7 @@
 """`ManifoldTrainerCallback`: what happens at each of the Trainer's events."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
@@ -9,9 +9,17 @@ from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState,
 from torchmanifold._errors import OptionError
 from torchmanifold.analyses import Analyses
 from torchmanifold.capture import Layers, Pooling
-from torchmanifold.huggingface._trainer import calling_trainer, epoch_of, tensorboards, wandb_logs
+from torchmanifold.huggingface._hiding import hide_our_keys
+from torchmanifold.huggingface._trainer import (
+    calling_trainer,
+    epoch_of,
+    log_to,
+    tensorboards,
+    time_of_weights,
+    wandb_logs,
+)
 from torchmanifold.report import Report
-from torchmanifold.tracker import Recorder, RunLog, Schedule
+from torchmanifold.tracker import Recorder, RunLog, Schedule, run_pass, stream_limit
 
 # These show every value that is logged, and ours are hundreds.
 _PRINTERS = ("PrinterCallback", "ProgressCallback", "NotebookProgressCallback")
@@ -44,6 +52,7 @@ class ManifoldTrainerCallback(TrainerCallback):
         forward: Callable[..., Any] | None = None,
         repeats: int = 1,
         per_step: bool = False,
+        max_batches: int | None = None,
         plots: str = "end",
         prefix: str = "",
         log_keys: str = "all",
@@ -60,6 +69,7 @@ class ManifoldTrainerCallback(TrainerCallback):
             forward=forward,
             repeats=repeats,
             per_step=per_step,
+            max_batches=max_batches,
             plots=plots,
             **metric_options,
         )
@@ -90,24 +100,30 @@ class ManifoldTrainerCallback(TrainerCallback):
                 "or give it batches with `loader=`."
             )
         self._run_log.start_run()
-        if self._state_key in state.stateful_callbacks:
+        is_resumed = self._state_key in state.stateful_callbacks
+        if is_resumed:
             self._recorder.load_state_dict(state.stateful_callbacks[self._state_key])
         self._schedule.set_earlier_run_aside(state.global_step)
+        state.stateful_callbacks[self._state_key] = self._recorder.state_dict()
         self._attach(trainer)
 
-        if self._baseline and state.global_step == 0:
+        # A checkpoint of an epoch's last step is saved before that epoch ends, and so before it is measured.
+        is_at_an_epochs_end = is_resumed and state.global_step > 0 and (state.epoch or 0) % 1 == 0
+        was_missed = is_at_an_epochs_end and args.eval_strategy != "steps" and self._is_due(state)
+        if was_missed or (self._baseline and state.global_step == 0):
             self._log(trainer, self._measure(trainer, self._sources(trainer), strict=True), is_new_entry=True)
             return
         # Mistakes surface now, not after an epoch.
         for split, (_prefix, loader) in self._sources(trainer).items():
-            self._recorder.begin(loader, split, strict=True).run(trainer._prepare_inputs, limit=1)
+            run_pass(self._recorder.begin(loader, split, strict=True), trainer._prepare_inputs, limit=1)
+
+    def on_epoch_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        _take_our_place(calling_trainer())
 
     def on_prediction_step(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
     ) -> None:
-        # Early stopping, which may monitor one of our keys, must come after us.
-        handler = calling_trainer().callback_handler
-        handler.callbacks = sorted(handler.callbacks, key=_place_in_line)
+        _take_our_place(calling_trainer())
 
     def on_log(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, logs: dict[str, Any], **_: Any
@@ -126,15 +142,14 @@ class ManifoldTrainerCallback(TrainerCallback):
     ) -> None:
         trainer, own_prefix = calling_trainer(), self._evaluation_prefix or "eval"
         is_training = self._is_training and trainer.is_in_train
-        if is_training and not self._schedule.is_due(epoch_of(state)):
+        if is_training and not self._schedule.is_due(epoch_of(state.epoch)):
             metrics.update(self._held.get(own_prefix) or self._last_values(trainer, own_prefix))
             return
         if not is_training:
             self._attach(trainer)
         sources = {_split_of(own_prefix, is_training): (own_prefix, eval_dataloader)}
         if is_training and self._schedule.loaders:
-            is_measured = any(one.step == state.global_step for one in self._schedule.training_history())
-            sources = {} if is_measured else self._sources(trainer)
+            sources = self._sources(trainer) if self._is_due(state) else {}
 
         own_metrics = _own_metrics(metrics, own_prefix) if is_training else {}
         values = self._measure(trainer, sources, strict=not is_training, metrics=own_metrics)
@@ -145,7 +160,7 @@ class ManifoldTrainerCallback(TrainerCallback):
             self._finish(trainer)
 
     def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        if args.eval_strategy == "no" and self._schedule.is_due(epoch_of(state)):
+        if args.eval_strategy == "no" and self._is_due(state):
             trainer = calling_trainer()
             self._log(trainer, self._measure(trainer, self._sources(trainer), strict=False), is_new_entry=True)
 
@@ -154,6 +169,11 @@ class ManifoldTrainerCallback(TrainerCallback):
         if not self._schedule.training_history() and state.is_world_process_zero:
             self._recorder.warn("Nothing was measured, because training ended before the first evaluation.")
         self._finish(calling_trainer())
+
+    def _is_due(self, state: TrainerState) -> bool:
+        """Whether the schedule wants this epoch, and this step has not been measured yet."""
+        is_measured = any(one.step == state.global_step for one in self._schedule.training_history())
+        return self._schedule.is_due(epoch_of(state.epoch)) and not is_measured
 
     def _sources(self, trainer: Trainer) -> _Sources:
         """What to measure during training: the user's `loader`, or else the Trainer's evaluation sets."""
@@ -170,12 +190,14 @@ class ManifoldTrainerCallback(TrainerCallback):
         """Measure on each source, keep the Trainer's own `metrics` beside the results, and return what to log."""
         state, values = trainer.state, {}
         is_training = self._is_training and trainer.is_in_train
-        epoch = epoch_of(state) if is_training or state.global_step else None
+        epoch, step = time_of_weights(trainer, is_training)
         for split, (metric_prefix, loader) in sources.items():
             one_pass = self._recorder.begin(loader, split, strict)
-            one_pass.run(trainer._prepare_inputs)
-            made = self._recorder.conclude([one_pass], epoch, state.global_step, replace=is_training)
-            self._recorder.add_metrics(metrics if made and metrics else {}, epoch, state.global_step)
+            of_training = [None, trainer.args.max_steps * trainer.args.gradient_accumulation_steps]
+            limit = stream_limit(loader, split, trainer.callback_handler.train_dataloader, of_training, None)
+            run_pass(one_pass, trainer._prepare_inputs, limit=limit if is_training and self._schedule.loaders else None)
+            made = self._recorder.conclude([one_pass], epoch, step, replace=is_training)
+            self._recorder.add_metrics(metrics if made and metrics else {}, epoch, step)
             self._metric_prefixes[split] = metric_prefix
             for key, value in self._run_log.values(made).get(split, {}).items():
                 values[self._name(metric_prefix, key)] = value
@@ -188,34 +210,42 @@ class ManifoldTrainerCallback(TrainerCallback):
     def _last_values(self, trainer: Trainer, metric_prefix: str) -> dict[str, float]:
         """Our latest values in the log history. `metric_for_best_model` must find its key also when we skip."""
         start = f"{metric_prefix}_{self._prefix}"
-        ours = {self._name(metric_prefix, f"{key}/{layer}") for key in self.report.keys for layer in self.report.layers}
-        entries = (
-            {key: value for key, value in one.items() if key in ours} for one in reversed(trainer.state.log_history)
-        )
-        return next((values for values in entries if any(key.startswith(start) for key in values)), {})
+        for entry in reversed(trainer.state.log_history):
+            ours = {key: entry[key] for key in self._find_ours(one for one in entry if one.startswith(start))}
+            if ours:
+                return ours
+        return {}
+
+    def _find_ours(self, keys: Iterable[str]) -> set[str]:
+        """Those of the Trainer's keys that this callback logged, in this run or before a resume."""
+        candidates = [key for key in keys if "/" in key]
+        pairs = {(key, one.layer) for one in self.report.measurements for key in one.values} if candidates else ()
+        ends = tuple(self._name("", f"{key}{kind}/{layer}") for key, layer in pairs for kind in ("", "_spread"))
+        return {key for key in candidates if key.endswith(ends)}
 
     def _name(self, metric_prefix: str, key: str) -> str:
         return f"{metric_prefix}_{self._prefix}{key}"
 
     def _log(self, trainer: Trainer, values: dict[str, float], is_new_entry: bool) -> None:
         """Add values to the log history, to the evaluation's entry or a new one, and pass them to the loggers."""
-        state, handler = trainer.state, trainer.callback_handler
+        state = trainer.state
         if not values:
             return
         if is_new_entry:
             state.log_history.append({"epoch": state.epoch or 0.0, "step": state.global_step})
         state.log_history[-1].update(values)
-        for callback in handler.callbacks:
-            if type(callback).__name__ not in _PRINTERS and not isinstance(callback, ManifoldTrainerCallback):
-                logs = {**values, "epoch": state.epoch or 0.0}
-                callback.on_log(trainer.args, state, trainer.control, logs=logs, model=trainer.model)
+        others = [one for one in trainer.callback_handler.callbacks if not isinstance(one, ManifoldTrainerCallback)]
+        loggers = [one for one in others if type(one).__name__ not in _PRINTERS]
+        log_to(trainer, loggers, {**values, "epoch": state.epoch or 0.0})
 
         self._run_log.lay_out(tensorboards(trainer))
         if self._recorder.plots == "always":
             self._draw(trainer)
 
     def _attach(self, trainer: Trainer) -> None:
-        self._recorder.attach(trainer.model, processes=(trainer.args.process_index, trainer.args.world_size))
+        attached = self._recorder.attach(trainer.model, processes=(trainer.args.process_index, trainer.args.world_size))
+        attached.n_shares = max(attached.n_shares, trainer.args.n_gpu)
+        hide_our_keys(trainer, self._find_ours)
 
     def _finish(self, trainer: Trainer) -> None:
         self._recorder.finish()
@@ -230,11 +260,17 @@ class ManifoldTrainerCallback(TrainerCallback):
         return self._name(self._metric_prefixes[split], key).replace("_", "/", 1)
 
 
-def _place_in_line(callback: TrainerCallback) -> int:
-    """A key to sort callbacks by: those that would print our values go before us, and all that monitor come after."""
-    name = type(callback).__name__
-    is_ahead = name in ("DefaultFlowCallback", "NotebookProgressCallback")
-    return 0 if is_ahead else 1 if isinstance(callback, ManifoldTrainerCallback) else 2
+def _take_our_place(trainer: Trainer) -> None:
+    """Move our callbacks ahead of those that monitor our keys, and of the loggers, which close when training ends.
+
+    Only the Trainer's own flow stays ahead, and a notebook's table, which would show our values.
+    """
+
+    def place(callback: TrainerCallback) -> int:
+        is_ahead = type(callback).__name__ in ("DefaultFlowCallback", "NotebookProgressCallback")
+        return 0 if is_ahead else 1 if isinstance(callback, ManifoldTrainerCallback) else 2
+
+    trainer.callback_handler.callbacks = sorted(trainer.callback_handler.callbacks, key=place)
 
 
 def _own_metrics(metrics: Mapping[str, Any], prefix: str) -> dict[str, float]:

@@ -3,9 +3,10 @@
 import inspect
 import math
 from collections.abc import Callable
+from copy import copy
 from typing import Any
 
-from transformers import Trainer, TrainerState
+from transformers import Trainer, TrainerCallback
 
 from torchmanifold._errors import OptionError
 
@@ -20,9 +21,30 @@ def calling_trainer() -> Trainer:
     return frame.f_locals["self"]
 
 
-def epoch_of(state: TrainerState) -> int:
-    """The epoch that is under way or has just ended, counted from 0 as in the report; −1 before the first step."""
-    return math.ceil((state.epoch or 0) - 1e-9) - 1
+def epoch_of(progress: float | None) -> int:
+    """The epoch that is under way or has just ended, given the Trainer's fractional count of epochs.
+
+    It is counted from 0, as in the report, and is −1 before the first step.
+    """
+    return math.ceil((progress or 0) - 1e-9) - 1
+
+
+def time_of_weights(trainer: Trainer, is_training: bool) -> tuple[int | None, int]:
+    """The epoch and step at which the model had its present weights. The epoch is None if it was not trained here."""
+    state = trainer.state
+    if not is_training and trainer.args.load_best_model_at_end and state.best_model_checkpoint:
+        step = int(state.best_model_checkpoint.rpartition("-")[2])
+        logged = [entry["epoch"] for entry in state.log_history if entry.get("step") == step and "epoch" in entry]
+        return epoch_of(logged[0]) if logged else None, step
+    return epoch_of(state.epoch) if is_training or state.global_step else None, state.global_step
+
+
+def log_to(trainer: Trainer, callbacks: list[TrainerCallback], logs: dict[str, float]) -> None:
+    """Send some of the Trainer's callbacks the event `on_log`, with all that the Trainer gives them for it."""
+    for callback in callbacks:
+        handler = copy(trainer.callback_handler)
+        handler.callbacks = [callback]
+        handler.call_event("on_log", trainer.args, trainer.state, trainer.control, logs=dict(logs))
 
 
 def tensorboards(trainer: Trainer) -> list[Any]:

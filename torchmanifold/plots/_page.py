@@ -23,7 +23,8 @@ def write_page(folder: Location, reports: Mapping[str, Runs], drawn: Mapping[str
     run, *others = results.runs_of(groups)
     body = _comparison(groups) if others else _report(run, drawn or {})
     settings = [_settings(name if len(groups) > 1 else "", group[0]) for name, group in groups.items()]
-    (folder / "report.html").write(_html.document(body + _html.folded("Settings and versions", "".join(settings))))
+    page = _html.document(body + _html.folded("Settings and versions", "".join(settings)))
+    results.write_file(folder, results.PAGE, page)
 
 
 def notebook_view(report: Records) -> str:

@@ -60,11 +60,15 @@ class Report(Records):
         return DataFrame(self.rows(), columns=COLUMNS).astype(types)
 
     def save(self, folder: str | os.PathLike[str], *, html: bool = True) -> None:
-        """Write `results.json`, `results.csv` and, with `html`, `report.html`, to a path or an fsspec URL."""
+        """Write `results.json`, `results.csv` and, with `html`, `report.html`, to a path or an fsspec URL.
+
+        Nothing is lost: other results in the folder are first copied to `results.1.json`, and where a file of one of
+        these names is not torchmanifold's, ours is named as in `results.torchmanifold.csv`.
+        """
         location = Location.of(folder)
         location.make_folder()
-        (location / "results.json").write(results.to_json(self))
-        (location / "results.csv").write(results.to_csv(self.rows(), COLUMNS))
+        results.keep_other_results(location, self)
+        results.write_results(location, self)
         if html:
             from torchmanifold.plots import write_page  # matplotlib is slow to import
 
@@ -75,7 +79,8 @@ class Report(Records):
         """Read a folder that `save` wrote, or its `results.json`."""
         location = Location.of(folder)
         if location.is_folder():
-            location = location / "results.json"
+            ours = results.place_of(location, results.JSON)
+            location = ours if ours.exists() else location / results.JSON
         if not location.is_file():
             raise FileNotFoundError(f"There is no report at {location}. Give a folder that holds a results.json.")
         report = cls()

@@ -1,19 +1,23 @@
 """`AttachedModel`: a model together with the layers, hooks and way of calling it that the options lead to."""
 
-from contextlib import nullcontext
-from itertools import chain
+from contextlib import nullcontext, suppress
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchmanifold._errors import OptionError, WarnOnce
 from torchmanifold.capture import (
     Batch,
+    ExampleSlicer,
     LayerChoice,
     LayerHooks,
+    ModuleCall,
     Silencer,
+    UnrepeatableError,
     WatchedCall,
+    devices_of,
     is_sharded,
     map_leaves,
     networks_of,
@@ -47,8 +51,15 @@ class AttachedModel:
         self.model, self.options, self.warn, self.silencer = model, options, warn, silencer
         self.is_shared = is_shared
         self.is_sharded = is_sharded(model)
+        self._data_parallel = [one for one in model.modules() if isinstance(one, nn.DataParallel)]
+        self.is_replicated = any(len(one.device_ids) != 1 for one in self._data_parallel)
+        """Whether `nn.DataParallel` may run copies of the model in its place."""
+        self.n_shares = max([1, *(len(one.device_ids) for one in self._data_parallel)])
+        """Among how many devices the user's loop divides a batch. We run the model on one of them."""
+        self.n_exchanges: dict[str | None, int] = {}
+        """For each step of our own passes that exchanges data with other processes, how many times it does."""
         self.choice = LayerChoice(unwrap(model), options.layer_requests, options.outputs, warn)
-        self.hooks = LayerHooks(unwrap(model), options.outputs, silencer, is_shared)
+        self.hooks = LayerHooks(unwrap(model), options.outputs, silencer, warn)
         self.network = _network_of(model)
         """The module that is called on a batch's inputs; None if the model has no `forward`, and several networks."""
         self._watched_call: WatchedCall | None = None
@@ -57,8 +68,8 @@ class AttachedModel:
 
     @property
     def device(self) -> torch.device:
-        tensors = chain(self.model.parameters(), self.model.buffers())
-        return next((tensor.device for tensor in tensors), torch.device("cpu"))
+        """The device of the model's first layer, where batches go and analyses run."""
+        return devices_of(self.model)[0]
 
     def gather(self, value: Any) -> list[Any]:
         """Every measuring process's `value`, in the order of their ranks. All of them must call this."""
@@ -68,10 +79,25 @@ class AttachedModel:
         """Find the inputs, targets and masks in a batch as the loader gave it."""
         return read_batch(raw, self.options.unpack, self.options.outputs, self._parameters)
 
+    def entrances(self) -> set[nn.Module]:
+        """The modules that a loop may call to run a model which `nn.DataParallel` replicates."""
+        return {self.model, unwrap(self.model), *self._data_parallel}
+
+    def in_shares(self, raw: Any, call: ModuleCall | None = None) -> list[tuple[Any, Any]]:
+        """A batch, and the call that was made on it, in `n_shares` parts. One that cannot be divided stays whole."""
+        if self.n_shares > 1:
+            with suppress(UnrepeatableError):
+                batch = self.read(raw)
+                slicer = ExampleSlicer(batch.size, batch.lists_examples, self.options.outputs.input_axis or 0)
+                shares = [rows for rows in np.array_split(np.arange(batch.size), self.n_shares) if len(rows)]
+                parts = (slicer.take(ModuleCall({"raw": raw, "call": call}, 0), rows).arguments for rows in shares)
+                return [(part["raw"], part["call"]) for part in parts]
+        return [(raw, call)]
+
     def moved(self, raw: Any) -> Any:
         """A batch with its tensors on the model's device."""
         device = self.device
-        if device.type in ("cpu", "meta"):
+        if device.type == "cpu":
             return raw
 
         def to_device(path: str, leaf: Any) -> Any:

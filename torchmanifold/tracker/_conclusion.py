@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import torch
 
-from torchmanifold._errors import Note
+from torchmanifold._errors import Note, describe
 from torchmanifold.analyses import Measurement, add_notes, evaluate, failed
 from torchmanifold.capture import TargetKind
 from torchmanifold.results import SHARED_EXAMPLES, share_most_examples
@@ -110,7 +110,10 @@ def _analyse(
 ) -> _Analysed:
     """Analyse one layer, and add what went wrong while it was sampled. `n_examples` is the size of the data set."""
     plan, problem = attached.options.plan, diagnostics.problem
-    measurement, notes = failed(plan, problem) if problem else evaluate(samples, plan, attached.device, refuse)
+    try:
+        measurement, notes = failed(plan, problem) if problem else evaluate(samples, plan, attached.device, refuse)
+    except (MemoryError, RuntimeError) as error:  # the sample did not fit on the device
+        measurement, notes = failed(plan, describe(error))
     if "n_examples" in measurement.sizes:
         measurement.sizes["n_available_examples"] = max(n_examples, measurement.sizes["n_examples"])
     # A doubt about the layer's points concerns every analysis of them.

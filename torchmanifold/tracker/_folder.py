@@ -1,12 +1,12 @@
 """Keeping a report's files up to date while a run goes on."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from itertools import count
+from contextlib import contextmanager
 
 from torchmanifold._errors import WarnOnce, describe
 from torchmanifold._locations import Location
 from torchmanifold.report import Report
+from torchmanifold.results import JSON, keep_other_results, place_of, write_results
 
 
 class OutputFolder:
@@ -14,20 +14,21 @@ class OutputFolder:
 
     def __init__(self, location: Location, warn: WarnOnce) -> None:
         self.location, self._warn = location, warn
-        self._has_saved = False
+        self._stamp: str | None = None
+        """Identifies the `results.json` that this run last wrote. Any other may hold the results of another run."""
 
     def open(self) -> None:
         """Make the folder, so that a wrong path fails now and not after an epoch."""
-        self._has_saved = False
+        self._stamp = None
         self.location.make_folder()
 
     def save(self, report: Report) -> None:
         """Write `results.json` and `results.csv`."""
         with harmlessly(self._warn, "The results could not be saved; they are still in `.report`."):
-            if not self._has_saved:
-                self._keep_other_results(report)
-            self._has_saved = True
-            report.save(str(self.location), html=False)
+            if place_of(self.location, JSON).stamp() != self._stamp:
+                keep_other_results(self.location, report, self._warn)
+            write_results(self.location, report, self._warn)
+            self._stamp = place_of(self.location, JSON).stamp()
 
     def draw(self, report: Report) -> None:
         """Write `report.html`."""
@@ -35,22 +36,6 @@ class OutputFolder:
 
         with harmlessly(self._warn, "The page could not be drawn."):
             write_page(self.location, {"": report})
-
-    def _keep_other_results(self, report: Report) -> None:
-        """Copy a `results.json` with values that `report` lacks to a new name.
-
-        The folder may hold another run, or epochs after the checkpoint that this one started from.
-        """
-        path = self.location / "results.json"
-        if not path.is_file():
-            return
-        with suppress(ValueError):
-            if {repr(row) for row in Report.load(str(path)).rows()} <= {repr(row) for row in report.rows()}:
-                return
-        names = (f"results.{number}.json" for number in count(1))
-        spare = next(name for name in names if not (self.location / name).is_file())
-        (self.location / spare).write(path.read())
-        self._warn(f"{path} held other results, which are now in {spare}.")
 
 
 @contextmanager

@@ -42,7 +42,7 @@ def list_layers(
     layers = {layer.name: layer for layer in [Layer(INPUT, None), *choice.layers]}
     layers |= {name: Layer(name, module) for name, module in descendants(unwrap(model))}
     parts = attached.read(raw)
-    with undisturbed(model, None, attached.device, 0):
+    with undisturbed(model, raw, attached.warn, 0):
         try:
             attached.hooks.start(list(layers.values()), parts, raw, np.arange(1), lambda name, candidates: [])
             attached.run(parts, raw)

@@ -39,10 +39,13 @@ class MeasurementOptions:
         forward: Callable[[Any, Any], Any] | None = None,
         repeats: int = 1,
         per_step: bool = False,
+        max_batches: int | None = None,
         **sample_options: Any,
     ) -> None:
         check_count("repeats", repeats)
         check_switch("per_step", per_step)
+        check_count("max_batches", 1 if max_batches is None else max_batches)
+        self.max_batches = max_batches
         self.layer_requests, self.plan = as_requests(layers), make_plan(analyses)
         self.outputs = OutputOptions("steps" if per_step and pooling == "flatten" else pooling, select, batch_dim)
         _reject_unknown(sample_options)
@@ -61,6 +64,7 @@ class MeasurementOptions:
             **asdict(self.sample),
             "repeats": self.repeats,
             "per_step": self.per_step,
+            "max_batches": self.max_batches,
         }
 
 

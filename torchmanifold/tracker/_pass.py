@@ -1,21 +1,20 @@
 """One pass over one loader, and the samples that it fills."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
+from collections.abc import Iterable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
-from itertools import islice
+from functools import partial
 from typing import Any
 
 import numpy as np
+from torch import nn
 
 from torchmanifold._errors import Note, describe
-from torchmanifold.capture import HOOKING, Batch, CapturedLayer, Silencer, TargetKind, undisturbed
-from torchmanifold.sampling import PassSamples, PointIdentities, gather_over
+from torchmanifold.capture import HOOKING, Batch, CapturedLayer, ModuleCall, TargetKind, unwrap, without_trace
+from torchmanifold.sampling import PassSamples, PointIdentities
 from torchmanifold.tracker._attached_model import AttachedModel
 from torchmanifold.tracker._positions import ExamplePositions
-
-_END = object()
 
 
 @dataclass
@@ -35,9 +34,9 @@ class Diagnostics:
 class LoaderPass:
     """Samples the layers' outputs while the batches of one loader go through the model.
 
-    To watch a loop that runs the model anyway, call `start_batch` before each batch and `finish_batch` after it.
-    Otherwise call `run`. With `strict`, a batch or a layer that cannot be read raises; without it, the cause goes
-    into the diagnostics. `kind` is what this loader's targets turned out to be in an earlier pass.
+    To watch a loop that runs the model anyway, call `watch_batch` before each batch and `finish_batch` after it.
+    Otherwise give the pass to `run_pass`. With `strict`, a batch or a layer that cannot be read raises; without it,
+    the cause goes into the diagnostics. `kind` is what this loader's targets turned out to be in an earlier pass.
     """
 
     def __init__(self, attached: AttachedModel, loader: Any, split: str, strict: bool, kind: TargetKind | None) -> None:
@@ -48,24 +47,36 @@ class LoaderPass:
         """The kinds of targets, such as classes or latents, that every batch so far allows."""
         self.diagnostics = Diagnostics()
         self.layer_diagnostics: defaultdict[str, Diagnostics] = defaultdict(Diagnostics)
-        self.attached, self._loader, self._strict, self._expected_kind = attached, loader, strict, kind
+        self.attached, self.loader, self.is_strict, self._expected_kind = attached, loader, strict, kind
         self._positions = ExamplePositions(loader, attached.is_shared)
-        self._batch: Batch | None = None
+        self.batch: Batch | None = None
+        """The batch that is going through the model, if it could be read."""
         self._is_hooked = False
+        self._waiting_hooks = ExitStack()
+
+    def watch_batch(self, raw: Any) -> None:
+        """Get ready for a loop of the user's to run the model on a batch."""
+        if not self.attached.is_replicated:
+            self.start_batch(raw)
+            return
+        self.abort()
+        for module in self.attached.entrances():
+            handle = module.register_forward_pre_hook(partial(self._repeat_call, raw), with_kwargs=True)
+            self._waiting_hooks.enter_context(HOOKING.hidden(handle))
 
     def start_batch(self, raw: Any) -> bool:
         """Hook the model if the batch holds a wanted row, and say whether it does."""
-        attached, self._batch = self.attached, None
+        attached, self.batch = self.attached, None
         input_axis = attached.options.outputs.input_axis or 0
         try:
-            batch = self._batch = attached.read(raw)
+            batch = self.batch = attached.read(raw)
             if batch.size == 0:
                 return False
             wanted = self.samples.open_batch(self._identify(batch, input_axis))
         except Exception as error:
-            if self._strict:
+            if self.is_strict:
                 raise
-            self.diagnostics.problem = f"A batch could not be read. {describe(error)}"
+            self.diagnostics.add(f"A batch could not be read. {describe(error)}")
             return False
         self.diagnostics.add(notes=batch.notes)
 
@@ -80,62 +91,47 @@ class LoaderPass:
 
     def finish_batch(self) -> None:
         """Remove the hooks, and add the points that they copied to the samples."""
+        self._waiting_hooks.close()
         attached, was_hooked = self.attached, self._is_hooked
-        self._batch, self._is_hooked = None, False
+        self.batch, self._is_hooked = None, False
         if not was_hooked:
             return
         captured = attached.hooks.finish()
         if not attached.choice.is_settled:
-            attached.choice.settle(captured, self._strict)
+            attached.choice.settle(captured, self.is_strict)
         for layer in attached.choice.layers:
             self._commit(captured.get(layer.name), self.layer_diagnostics[layer.name])
 
-    def run(
-        self,
-        prepare: Callable[[Any], Any] | None = None,
-        precision: Silencer = nullcontext,
-        limit: int | None = None,
-        progress: Callable[[Iterable[Any]], Iterable[Any]] = iter,
-    ) -> None:
-        """Run the model on the loader ourselves, in evaluation mode, and leave both as they were.
-
-        Args:
-            prepare: is applied to each batch, in place of moving it to the model's device.
-            precision: is entered around each forward pass, as a Trainer's autocast is.
-            limit: the most batches to read.
-            progress: wraps the loader in a progress bar.
-        """
-        attached = self.attached
-        seed = attached.options.sample.seed
-        try:
-            with (
-                HOOKING.only_for(attached.hooks),
-                attached.silencer(),
-                undisturbed(attached.model, self._loader, attached.device, seed),
-            ):
-                batches = map(prepare or attached.moved, islice(progress(self._loader), limit))
-                for raw, is_own in _in_step(batches) if attached.is_sharded else ((raw, True) for raw in batches):
-                    self._run_batch(raw, is_own, precision)
-        except Exception as error:
-            if self._strict:
-                raise
-            self.diagnostics.problem = f"The model could not be run on `loader`. {describe(error)}"
-        finally:
-            self.abort()
-
     def abort(self) -> None:
         """Remove the hooks of a batch that will not finish."""
+        self._waiting_hooks.close()
         if self._is_hooked:
             self.attached.hooks.abort()
-        self._batch, self._is_hooked = None, False
+        self.batch, self._is_hooked = None, False
 
-    def _run_batch(self, raw: Any, is_own: bool, precision: Silencer) -> None:
-        is_wanted = is_own and self.start_batch(raw)
-        # A forward pass may wait for the other processes, so there none is skipped.
-        if is_wanted or self.attached.is_shared or self.attached.is_sharded:
-            with precision():
-                self.attached.run(self._batch or self.attached.read(raw), raw)
-        self.finish_batch()
+    def _repeat_call(self, raw: Any, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """Make the loop's call ourselves first, on one device.
+
+        `nn.DataParallel` runs copies of the model on parts of the batch, in threads. Hooks cannot tell which rows
+        each copy has.
+        """
+        attached = self.attached
+        if not HOOKING.is_for(attached.hooks):
+            return
+        self._waiting_hooks.close()
+        call = ModuleCall.of(unwrap(module), args, kwargs)
+        guard = without_trace(attached.model, (raw, call.arguments), attached.warn, attached.options.sample.seed)
+        try:
+            with HOOKING.only_for(attached.hooks), attached.silencer(), guard:
+                for part, its_call in attached.in_shares(raw, call):
+                    if self.start_batch(part):
+                        attached.moved(its_call).run(module)
+                    self.finish_batch()
+        except Exception as error:
+            self.abort()
+            if self.is_strict:
+                raise
+            self.diagnostics.add(f"The model could not be run on one device. {describe(error)}")
 
     def _identify(self, batch: Batch, input_axis: int) -> dict[str, PointIdentities]:
         """The batch's positions and targets, for each kind of targets that is still possible."""
@@ -168,19 +164,3 @@ class LoaderPass:
                 staged.commit()
         except ValueError as error:
             diagnostics.add(str(error))
-
-
-def _in_step(batches: Iterator[Any]) -> Iterator[tuple[Any, bool]]:
-    """Each batch, and whether it is to be sampled, as many times on every process.
-
-    A sharded model needs all processes for each forward pass, so one that runs out of batches repeats its last.
-    """
-    last = _END
-    while True:
-        raw = next(batches, _END)
-        if not any(gather_over()(raw is not _END)):
-            return
-        last = last if raw is _END else raw
-        if any(gather_over()(last is _END)):
-            raise ValueError("A process got no batch, and a sharded model needs all of them for every forward pass.")
-        yield last, raw is not _END

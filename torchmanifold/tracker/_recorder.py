@@ -11,12 +11,13 @@ from torch import nn
 from torchmanifold._errors import OptionError, WarnOnce, check_choice, check_switch
 from torchmanifold._locations import Location
 from torchmanifold.analyses import Analyses
-from torchmanifold.capture import Layers, Silencer, TargetKind, own_randomness
+from torchmanifold.capture import Layers, Silencer, TargetKind, devices_of, own_randomness
 from torchmanifold.report import Measurement, Report
 from torchmanifold.results import add, add_metrics, read_json, to_json
 from torchmanifold.sampling import is_distributed
 from torchmanifold.tracker._attached_model import AttachedModel
 from torchmanifold.tracker._conclusion import Progress, conclude
+from torchmanifold.tracker._failures import stopping_together
 from torchmanifold.tracker._folder import OutputFolder
 from torchmanifold.tracker._options import MeasurementOptions
 from torchmanifold.tracker._pass import LoaderPass
@@ -114,12 +115,13 @@ class Recorder:
         assert self.attached is not None
         by_split = {one.split: one for one in passes}
         made = []
-        # A process without batches has no pass, and still takes part in the exchanges.
-        for split in dict.fromkeys(split for splits in self.attached.gather(list(by_split)) for split in splits):
-            one_pass = by_split.pop(split, None) or self.begin(None, split, strict=False)
-            with own_randomness(self.attached.device, self.options.sample.seed):
-                measurements, self.target_kinds[split] = conclude(one_pass, epoch, step, progress, refuse)
-            made += measurements
+        with stopping_together(self.is_shared):
+            # A process without batches has no pass, and still takes part in the exchanges.
+            for split in dict.fromkeys(split for splits in self.attached.gather(list(by_split)) for split in splits):
+                one_pass = by_split.pop(split, None) or self.begin(None, split, strict=False)
+                with own_randomness(devices_of(self.attached.model), self.options.sample.seed):
+                    measurements, self.target_kinds[split] = conclude(one_pass, epoch, step, progress, refuse)
+                made += measurements
         if replace:
             times = {(one.split, epoch, step) for one in made}
             kept = (one for one in self.report.measurements if (one.split, one.epoch, one.step) not in times)

@@ -8,6 +8,7 @@ from typing import Any
 from torchmanifold._errors import OptionError, check_count
 from torchmanifold.report import Measurement
 from torchmanifold.results import plain
+from torchmanifold.tracker._loaders import length_of
 from torchmanifold.tracker._recorder import Recorder
 
 VALIDATION = "val"
@@ -21,7 +22,7 @@ class Schedule:
         self.loaders = _named(loader)
         """The loaders that the user gave the callback, by the names of their splits."""
         self._recorder, self._every_n_epochs = recorder, every_n_epochs
-        lengths = {name: len(one) if hasattr(one, "__len__") else True for name, one in self.loaders.items()}
+        lengths = {name: True if length_of(one) is None else len(one) for name, one in self.loaders.items()}
         batches = lengths if isinstance(loader, Mapping) else lengths.get(VALIDATION)
         own = {"every_n_epochs": every_n_epochs, "prefix": prefix, "loader_batches": batches}
         self._settings = recorder.report.settings = recorder.report.settings | plain(own)

@@ -15,6 +15,7 @@ from torchmanifold.analyses import Analyses
 from torchmanifold.capture import Layers, Pooling
 from torchmanifold.report import Report
 from torchmanifold.tracker._logging import flat_values
+from torchmanifold.tracker._own_pass import run_pass
 from torchmanifold.tracker._pass import LoaderPass
 from torchmanifold.tracker._recorder import Recorder
 
@@ -39,6 +40,7 @@ class Tracker:
         forward: a function `(model, batch)` that runs the model.
         repeats: measure with so many successive seeds, each with its own examples, classes, projection and draws.
         per_step: with `pooling="steps"`, also run every analysis at each time step.
+        max_batches: the most batches that `measure` reads. An endless stream needs it.
         plots: when to draw the page: `"always"`, at the `"end"`, which is `finish`, or `"never"`.
         progress: show bars for work that takes over a second.
         distributed: under `torch.distributed`, all processes measure together. Pass False to measure on one alone.
@@ -67,6 +69,7 @@ class Tracker:
         forward: Callable[[Any, Any], Any] | None = None,
         repeats: int = 1,
         per_step: bool = False,
+        max_batches: int | None = None,
         plots: str = "always",
         progress: bool = True,
         distributed: bool = True,
@@ -83,6 +86,7 @@ class Tracker:
             forward=forward,
             repeats=repeats,
             per_step=per_step,
+            max_batches=max_batches,
             plots=plots,
             progress=progress,
             distributed=distributed,
@@ -121,7 +125,7 @@ class Tracker:
             prefix: put before every returned key, to keep splits apart in a logger.
         """
         one_pass = self._begin(loader, epoch, step, split)
-        one_pass.run(progress=partial(self._bar, "Batches"))
+        run_pass(one_pass, progress=partial(self._bar, "Batches"))
         return self._conclude(one_pass, epoch, step, metrics, prefix)
 
     def watch(
@@ -138,7 +142,7 @@ class Tracker:
         self.latest = {}
         try:
             for raw in loader:
-                one_pass.start_batch(raw)
+                one_pass.watch_batch(raw)
                 yield raw
                 one_pass.finish_batch()
         except GeneratorExit:

@@ -39,10 +39,10 @@ def test_a_noisy_network_that_does_not_learn_gets_no_claim():
         def forward(self, x):
             return x + 0.3 * torch.from_numpy(random.normal(size=x.shape)).float()
 
-    random = np.random.default_rng(0)
     model = torch.nn.Sequential(*(Noisy() for _ in range(20)))
     tracker = tm.Tracker(model, [str(index) for index in range(20)], {"glue": {"n_draws": 60}})
     for epoch in range(3):
+        random = np.random.default_rng(epoch)  # a measurement puts the generator back, so each needs its own
         tracker.measure([blobs(width=120)], epoch=epoch)
     assert len({value for _, value in tracker.report.history("glue/capacity", "0")}) == 3
     first, *others = findings_of(tracker.report, "val").results

@@ -14,6 +14,9 @@ from torchmanifold.capture.check._layout import BatchAxis, OutputLayout
 from torchmanifold.capture.check._padding import CandidateMasks, MaskMatcher, PaddingComparison
 from torchmanifold.capture.check._row_order import OrderVerdict, judge_order, other_order, restored
 from torchmanifold.capture.check._trial import AxesOf, TrialForward
+from torchmanifold.capture.isolation._guard import SavedState
+from torchmanifold.capture.isolation._hooking import HOOKING
+from torchmanifold.capture.isolation._tensors import ExchangeRefusedError
 from torchmanifold.capture.layers._names import Layer
 from torchmanifold.capture.layers._options import OutputOptions, for_layer
 
@@ -40,11 +43,16 @@ class LayoutCheck:
     """If so, every process must run the same trials, so those that depend on the data are left out."""
     square_axis: int | None
     """The likely batch axis of an argument whose first two axes both fit, or None if nothing speaks for either."""
+    state: SavedState
+    """What the module is returned to after each trial."""
 
     def __post_init__(self) -> None:
         self._slicer = ExampleSlicer(self.batch.size, self.batch.lists_examples, self.square_axis or 0)
         self._rows = _some_rows(self.batch)
         self._n_passes = 0
+        self._is_undecidable = False
+        self.met_an_exchange = False
+        """Whether the trials ended where the model exchanges data with other processes."""
 
     def run(self) -> tuple[dict[tuple[str, int], OutputLayout], bool]:
         """Return the layouts, by layer name and number of axes, and whether a batch with padding would settle more.
@@ -65,6 +73,8 @@ class LayoutCheck:
         order = other_order(len(self._rows))
         # A model that refuses another order, as packing with `enforce_sorted` does, does not sort the batch.
         reordered = self._attempt(self._rows[order], axes_of)
+        if self._is_undecidable:  # only now, because a sharded model's other processes make those trials too
+            raise UnrepeatableError("the loop gives it a tensor with as many steps as examples")
         layouts = {name: _find_rows(name, base, reordered, order) for name in base.outputs}
 
         masks = CandidateMasks(base, reordered, order)
@@ -83,7 +93,8 @@ class LayoutCheck:
         if not self._slicer.is_ambiguous(self.call):
             return fewer
         if fewer is not None and self.square_axis is None and not self._declared_sizes(fewer):
-            raise UnrepeatableError("the loop gives it a tensor with as many steps as examples")
+            self._is_undecidable = True
+            return fewer
         if self.is_sharded or (fewer is not None and self._declared_sizes(fewer) != {self.batch.size}):
             return fewer
 
@@ -137,8 +148,13 @@ class LayoutCheck:
             return None
 
     def _run(self, trial: TrialForward) -> TrialForward:
+        """Run a trial in the mode that the model is in, with the same seed every time, and leave no trace."""
         self._n_passes += 1
-        trial.run(self.module, self.names, self.layers, self.options)
+        with HOOKING.only_for(trial), self.state.running(seed=0):
+            try:
+                trial.run(self.module, self.names, self.layers, self.options, may_stop=not self.is_sharded)
+            except ExchangeRefusedError:
+                self.met_an_exchange = True
         return trial
 
 

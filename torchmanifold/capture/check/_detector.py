@@ -9,17 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchmanifold._errors import describe
-from torchmanifold.capture._isolation import Silencer, is_lazy, is_sharded
+from torchmanifold._errors import WarnOnce, describe
 from torchmanifold.capture._trees import first_tensor, tensors_in
 from torchmanifold.capture.batches._batch import Batch
 from torchmanifold.capture.batches._calls import ModuleCall
 from torchmanifold.capture.check._check import LayoutCheck
 from torchmanifold.capture.check._layout import OutputLayout
 from torchmanifold.capture.check._row_order import is_permuted_copy
+from torchmanifold.capture.isolation._guard import SavedState, Silencer
+from torchmanifold.capture.isolation._sharding import is_sharded
 from torchmanifold.capture.layers._names import Layer
 from torchmanifold.capture.layers._options import OutputOptions
 
+_AFTER_AN_EXCHANGE = "it exchanges data with other processes before this layer"
 _ALIKE = 0.5  # the correlation above which two tensors hold the same data
 
 
@@ -45,27 +47,20 @@ class KnownLayouts:
 class LayoutDetector:
     """Decides which batches of a run are checked, and remembers the results."""
 
-    def __init__(
-        self, names: dict[nn.Module, str], options: OutputOptions, silencer: Silencer, is_shared: bool
-    ) -> None:
-        """`names` gives each module's full name, and has the model first.
-
-        With `is_shared`, other processes run the same model at the same time.
-        """
-        self._names, self._options, self._silencer, self._is_shared = names, options, silencer, is_shared
+    def __init__(self, names: dict[nn.Module, str], options: OutputOptions, silencer: Silencer, warn: WarnOnce) -> None:
+        """`names` gives each module's full name, and has the model first."""
+        self._names, self._options, self._silencer, self._warn = names, options, silencer, warn
         self._is_sharded = is_sharded(next(iter(names)))
         self._by_form: dict[Any, KnownLayouts] = {}
 
     def layouts_for(self, batch: Batch) -> KnownLayouts:
         """The layouts for batches like this one. If they are not complete, pass each outermost call to `check`."""
         ranks = [one.data.ndim for one in tensors_in([batch.inputs, batch.keywords])]
-        # A process cannot tell whether the others would check again, so together they check only once.
-        form = None if self._is_shared else (frozenset(ranks), tuple(batch.masks))
+        # A sharded model's trials need all processes. One cannot tell whether the others would check again.
+        form = None if self._is_sharded else (frozenset(ranks), tuple(batch.masks))
         known = self._by_form.get(form)
-        if known is not None and known.is_complete and (self._is_shared or not _would_show_more(batch, known)):
+        if known is not None and known.is_complete and (self._is_sharded or not _would_show_more(batch, known)):
             return known
-        if any(map(is_lazy, self._names)):  # its first call draws its weights, and must not be ours
-            return KnownLayouts(is_complete=True)
         self._by_form[form] = KnownLayouts(is_from_one_example=batch.size == 1)
         return self._by_form[form]
 
@@ -90,14 +85,24 @@ class LayoutDetector:
             # It stays so for later calls, such as of a head on the shuffled features.
             known.is_permuted = given is not own and (known.is_permuted or _is_permuted(given, own, batch.size))
             axis = self._square_axis(given, own)
-            check = LayoutCheck(module, call, batch, layers, self._names, self._options, self._is_sharded, axis)
             with self._silencer():
-                layouts, awaits_padding = check.run()
+                # Which trials are made depends on the data, so the other processes cannot be asked to take part.
+                state = SavedState(module, may_exchange=self._is_sharded)
+                check = LayoutCheck(
+                    module, call, batch, layers, self._names, self._options, self._is_sharded, axis, state
+                )
+                try:
+                    layouts, awaits_padding = check.run()
+                finally:
+                    state.verify(self._warn)
         except Exception as error:  # a hook must never break the model's forward pass
             known.failures |= {layer.name: describe(error) for layer in layers if layer.module is not None}
             return
 
         known.awaits_padding |= awaits_padding
+        if check.met_an_exchange:
+            checked = {name for name, _ in layouts}
+            known.failures |= {one.name: _AFTER_AN_EXCHANGE for one in layers if one.name not in checked}
         for key, layout in layouts.items():
             known.layouts[key] = replace(layout, is_reordered=True, permutation=None) if known.is_permuted else layout
 

@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchmanifold.capture._isolation import HOOKING
+from torchmanifold.capture.isolation._hooking import HOOKING
 
 _NEGLIGIBLE, _DROWNED = 0.01, 0.8
 """Levels of noise, as shares of the squared distance between different examples."""

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from torchmanifold._tensors import Random
-from torchmanifold.capture._isolation import HOOKING, own_randomness, without_trace
+from torchmanifold.capture._early_stop import stopping_early, vocabulary_head
 from torchmanifold.capture._trees import first_tensor
 from torchmanifold.capture.batches._calls import ModuleCall
 from torchmanifold.capture.check._layout import BatchAxis
 from torchmanifold.capture.check._mask_rules import SLIDING_MODULES, MaskLog, SlidingWindow
 from torchmanifold.capture.check._row_order import PermutationLog
+from torchmanifold.capture.isolation._hooking import HOOKING
 from torchmanifold.capture.layers._names import Layer, is_hookable
 from torchmanifold.capture.layers._options import OutputOptions
 from torchmanifold.sampling import sketch
@@ -75,26 +76,30 @@ class TrialForward:
         """The length of the batch axis that each module with a `batch_first` attribute was given."""
 
     def run(
-        self, module: nn.Module, names: Mapping[nn.Module, str], layers: list[Layer], options: OutputOptions
+        self,
+        module: nn.Module,
+        names: Mapping[nn.Module, str],
+        layers: list[Layer],
+        options: OutputOptions,
+        may_stop: bool,
     ) -> None:
-        """Call `module` in the mode that it is in, with the same seed in every trial, and leave no trace on it."""
+        """Call `module`, and sketch the outputs of `layers`. With `may_stop`, a language model's head is spared."""
         first = first_tensor(self.call.arguments)
-        device = torch.device("cpu") if first is None else first.data.device
-        with HOOKING.only_for(self), own_randomness(device, 0), without_trace(module), ExitStack() as stack:
+        with ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore")
             for inner in module.modules():
                 if inner in names and is_hookable(inner):
                     hook = partial(self._note_inputs, names[inner])
-                    stack.enter_context(inner.register_forward_pre_hook(hook, with_kwargs=True))
+                    stack.enter_context(HOOKING.hidden(inner.register_forward_pre_hook(hook, with_kwargs=True)))
             for layer in layers:
                 full_name = "" if layer.module is None else names.get(layer.module, layer.name)
                 note_output = partial(self._note_output, layer, full_name, options)
                 if layer.module is None:
                     note_output(None, None, first)
                 elif is_hookable(layer.module):
-                    stack.enter_context(layer.module.register_forward_hook(note_output))
-            with self.permutations:
+                    stack.enter_context(HOOKING.hidden(layer.module.register_forward_hook(note_output)))
+            with self.permutations, stopping_early(layers, vocabulary_head(module) if may_stop else None, self):
                 self.call.run(module)
 
     def _note_inputs(self, name: str, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:

@@ -93,6 +93,11 @@ class OpenBatch:
         captured = self._captured[layer.name] = CapturedLayer(layer, n_calls=1)
         _guarded(captured, lambda: self._read(captured, self.arranger.batch.main_input(), wait=True))
 
+    def awaits_a_mask(self) -> bool:
+        """Whether the layout of a layer refers to a mask that has not been seen yet."""
+        layouts = [one for (name, _), one in self.arranger.known.layouts.items() if name in self._captured]
+        return any(one.mask is not None and one.mask.source not in self.arranger.mask_log.masks for one in layouts)
+
     def read_deferred(self) -> None:
         """Read the outputs that had to wait for the end of an outermost call."""
         for captured in self._captured.values():

@@ -1,0 +1,125 @@
+"""How much of a loader and of a model our own passes run."""
+
+import itertools
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, IterableDataset
+
+import torchmanifold as tm
+from tests.support import QUICK, Classifier, Lambda, Spy, blobs, callback, loader, mlp, our_warnings, trainer
+from torchmanifold.huggingface import ManifoldTrainerCallback
+
+
+def stream(n_batches=None):
+    """A loader without a length, and the list in which it notes each pass's number of batches."""
+    lengths = []
+
+    class Stream(IterableDataset):
+        def __iter__(self):
+            lengths.append(0)
+            for seed in itertools.islice(itertools.count(), n_batches):
+                lengths[-1] += 1
+                assert seed < 5000
+                yield blobs(15, seed=seed)
+
+    return DataLoader(Stream(), batch_size=None), lengths
+
+
+def test_the_callbacks_take_a_stream_without_a_length():
+    batches, _ = stream(4)
+    ManifoldTrainerCallback(loader=batches)
+    one, model = callback(loader=batches), Classifier()
+    trainer(one, max_epochs=1).fit(model, loader())
+    alone = tm.probe(model, batches, "hidden", QUICK)
+    assert one.report.value("glue/capacity", "hidden") == alone.value("glue/capacity", "hidden")
+
+
+@pytest.mark.parametrize(
+    ("name", "limits", "options", "expected"),
+    [
+        ("train", {"limit_train_batches": 3, "limit_val_batches": 5}, {}, 3),
+        ("train", {"max_steps": 2, "accumulate_grad_batches": 2}, {}, 4),
+        ("val", {"limit_train_batches": 3, "limit_val_batches": 5}, {}, 5),
+        ("val", {"limit_train_batches": 3}, {}, 3),
+        ("val", {"limit_val_batches": 5}, {"max_batches": 2}, 2),
+    ],
+)
+def test_an_endless_stream_obeys_the_trainers_limits(name, limits, options, expected):
+    batches, lengths = stream()
+    trainer(callback(loader={name: batches}, **options), max_epochs=1, **limits).fit(Classifier(), loader())
+    assert max(lengths) == expected
+
+
+def test_a_loader_with_a_length_is_read_whole_despite_them():
+    one = callback(loader=loader())
+    trainer(one, max_epochs=1, limit_val_batches=1, limit_train_batches=1).fit(Classifier(), loader())
+    assert one.report.measurements[0].sizes["n_points"] == 90
+
+
+@pytest.mark.parametrize(("n_batches", "options", "n_warnings"), [(1001, {}, 1), (None, {"max_batches": 1001}, 0)])
+def test_a_long_pass_without_a_length_names_the_option(n_batches, options, n_warnings):
+    batches, lengths = stream(n_batches)
+    with our_warnings() as messages:
+        tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, samples_per_class=2, **options)
+    assert lengths == [1001]
+    assert len(messages) == sum("`max_batches`" in message for message in messages) == n_warnings
+
+
+def measured_and_watched(model, batches, layer, **options):
+    """The points of our own pass, which may stop early, and those of a loop that runs the whole model."""
+    spy = Spy()
+    tracker = tm.Tracker(model.eval(), layer, {"spy": spy}, **options)
+    tracker.measure(batches)
+    with torch.no_grad():
+        for inputs, _ in tracker.watch(batches, epoch=1):
+            model(inputs)
+    return spy.features
+
+
+def test_later_layers_run_only_until_it_is_known_that_they_change_nothing():
+    model, sizes = mlp(), []
+    model.out.register_forward_hook(lambda module, args, output: sizes.append(len(output)))
+    tm.probe(model, loader(batch_size=15), "hidden", QUICK)
+    assert sizes.count(15) == 1
+    torch.testing.assert_close(*measured_and_watched(model, loader(), "hidden"))
+
+
+def test_a_layer_that_runs_more_often_on_longer_inputs_gives_its_last_call():
+    def in_chunks(self, inputs):
+        return self.out(sum(self.layer(chunk) for chunk in inputs.split(24, dim=1)))
+
+    model = Lambda(in_chunks, layer=nn.Linear(24, 30), out=nn.Linear(30, 3))
+    batches = [blobs(15, width=width, seed=seed) for seed, width in enumerate([24, 24, 48, 24, 48])]
+    torch.testing.assert_close(*measured_and_watched(model, batches, "layer"))
+
+
+def test_a_model_that_tidies_up_at_the_end_of_forward_runs_whole():
+    def with_skips(self, inputs):
+        self.skips.append(inputs)
+        hidden = self.layer(self.skips[0])
+        self.skips.clear()
+        return self.out(hidden)
+
+    model = Lambda(with_skips, layer=nn.Linear(24, 30), out=nn.Linear(30, 3))
+    model.skips = []
+    torch.testing.assert_close(*measured_and_watched(model, loader(batch_size=15), "layer"))
+
+
+@pytest.mark.parametrize("where", ["attribute", "buffer", "array"])
+def test_a_model_that_carries_its_state_to_the_next_batch_runs_whole(where):
+    def recurrent(self, inputs):
+        hidden = self.layer(inputs + torch.as_tensor(self.state))
+        if where == "attribute":
+            self.state = hidden.mean(dim=0)
+        else:
+            self.state[:] = hidden.mean(dim=0)
+        return self.out(hidden)
+
+    model = Lambda(recurrent, layer=nn.Linear(24, 24), out=nn.Linear(24, 3))
+    state = torch.zeros(24)
+    model.register_buffer("state", state) if where == "buffer" else setattr(model, "state", state)
+    if where == "array":
+        model.state = state.numpy()
+    torch.testing.assert_close(*measured_and_watched(model, loader(batch_size=15), "layer"))

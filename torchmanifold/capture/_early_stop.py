@@ -1,0 +1,52 @@
+"""Ends a forward pass of our own once the wanted layers have run, which spares the time and memory of the rest."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from torch import nn
+
+from torchmanifold.capture.isolation._hooking import HOOKING
+from torchmanifold.capture.layers._names import Layer, is_hookable, unwrap
+
+
+class _Stop(Exception):
+    """Raised by a hook to leave the model's `forward`."""
+
+
+def vocabulary_head(network: nn.Module | None) -> nn.Module | None:
+    """The last layer of a transformers language model. Its logits are often the largest tensor of a pass."""
+    with suppress(AttributeError, NotImplementedError):
+        head = unwrap(network).get_output_embeddings()  # type: ignore[arg-type, operator]
+        return head if isinstance(head, nn.Module) and is_hookable(head) else None
+    return None
+
+
+@contextmanager
+def stopping_early(
+    layers: list[Layer], head: nn.Module | None, owner: object, after_the_last: Callable[[], bool] = lambda: False
+) -> Iterator[Counter[nn.Module]]:
+    """End the forward pass in the block once each of `layers` has run. Gives the number of calls of their modules.
+
+    It then ends at the vocabulary's `head`, or right after the last layer if `after_the_last()` allows. Only the caller
+    can know that no layer would run again. `owner` is whose pass it is, as in `HOOKING.only_for`.
+    """
+    n_calls: Counter[nn.Module] = Counter()
+    wanted = [(layer.module, layer.call or 0) for layer in layers if layer.module is not None]
+
+    def stop_if_complete(*_: Any) -> None:
+        if HOOKING.is_for(owner) and all(n_calls[module] > call for module, call in wanted):
+            raise _Stop
+
+    def count(module: nn.Module, *_: Any) -> None:
+        n_calls[module] += HOOKING.is_for(owner)
+        if after_the_last():
+            stop_if_complete()
+
+    with ExitStack() as hooks, suppress(_Stop):
+        for module in filter(is_hookable, dict(wanted)):
+            hooks.enter_context(HOOKING.hidden(module.register_forward_hook(count)))
+        if head is not None:
+            hooks.enter_context(HOOKING.hidden(head.register_forward_pre_hook(stop_if_complete, prepend=True)))
+        yield n_calls

@@ -1,0 +1,41 @@
+"""The global random generators: Python's, NumPy's, and torch's on the CPU and on each device that a model uses."""
+
+import random
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from itertools import chain
+
+import numpy as np
+import torch
+from torch import nn
+
+
+def devices_of(model: nn.Module) -> list[torch.device]:
+    """Every device that the model computes on, beginning with that of its first layer. There is at least one."""
+    devices = []
+    for module in model.modules():
+        # accelerate keeps offloaded weights on "meta", and its hook knows where they are brought to run.
+        offloaded_to = getattr(vars(module).get("_hf_hook"), "execution_device", None)
+        devices += [] if offloaded_to is None else [torch.device(offloaded_to)]
+        devices += [one.device for one in chain(module.parameters(recurse=False), module.buffers(recurse=False))]
+    return [device for device in dict.fromkeys(devices) if device.type != "meta"] or [torch.device("cpu")]
+
+
+@contextmanager
+def own_randomness(devices: Iterable[torch.device], seed: int) -> Iterator[None]:
+    """Seed the global generators, with those of `devices`, and put them all back afterwards."""
+    with ExitStack() as afterwards:
+        afterwards.callback(random.setstate, random.getstate())
+        afterwards.callback(np.random.set_state, np.random.get_state())
+        afterwards.callback(torch.set_rng_state, torch.get_rng_state())
+        random.seed(seed)
+        np.random.seed(seed % 2**32)
+        torch.default_generator.manual_seed(seed)
+        for device in devices:
+            if device.type not in ("cpu", "meta"):
+                backend = torch.get_device_module(device)
+                afterwards.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+                # `manual_seed` seeds the current device, which need not be this one.
+                with backend.device(device) if hasattr(backend, "device") else nullcontext():
+                    backend.manual_seed(seed)
+        yield
