@@ -4,6 +4,7 @@ import gc
 import itertools
 import weakref
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -213,15 +214,22 @@ def test_data_that_are_scaled_on_first_use_are_scaled_once(make, n_warnings):
 
 def test_a_pass_that_is_cut_short_leaves_accelerate_as_it_was():
     accelerator = accelerate.Accelerator(cpu=True)
+    before = accelerator.gradient_state.active_dataloader  # the state is global, and may hold another test's loader
     tm.probe(mlp(), accelerator.prepare(loader()), "hidden", QUICK, max_batches=2)
-    assert not accelerator.gradient_state.in_dataloader
+    assert accelerator.gradient_state.active_dataloader is before
 
 
-@pytest.mark.parametrize("device_map", [{"0": "disk", "1": "cpu", "2": "cpu"}, {"0": "disk", "1": "disk", "2": "disk"}])
-def test_an_offloaded_model_gives_the_value_of_the_plain_one(device_map):
+@pytest.mark.parametrize(
+    "offload",
+    [
+        partial(accelerate.dispatch_model, device_map={"0": "disk", "1": "cpu", "2": "cpu"}, main_device="cpu"),
+        accelerate.disk_offload,
+    ],
+)
+def test_an_offloaded_model_gives_the_value_of_the_plain_one(offload):
     model = nn.Sequential(nn.Linear(24, 60), nn.ReLU(), nn.Linear(60, 3))
     plain = tm.probe(model, loader(), "1", QUICK).value("glue/capacity", "1")
-    model = accelerate.dispatch_model(model, device_map, main_device="cpu", offload_dir="offloaded")
+    model = offload(model, offload_dir="offloaded")
     assert tm.probe(model, loader(), "1", QUICK).value("glue/capacity", "1") == pytest.approx(plain)
     assert model[0].weight.is_meta
 
