@@ -6,8 +6,8 @@ import tomllib
 
 project = tomllib.loads(Path("pyproject.toml").read_text(encoding="utf-8"))["project"]
 extras = project["optional-dependencies"]
-# These two must be of Lightning's own age.
-companions = [one for one in extras["test"] if one.startswith(("pytorch-lightning", "rich"))]
+# These must be as old as Lightning and transformers.
+companions = [one for one in extras["test"] if one.startswith(("pytorch-lightning", "rich", "peft"))]
 for requirement in [*project["dependencies"], *extras["huggingface"], *extras["readers"], *companions]:
     if not requirement.startswith("torch>"):
         print(requirement.replace(">=", "=="))

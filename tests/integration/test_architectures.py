@@ -34,7 +34,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*linearly separable", "ignore:.
 def check_defaults(model, batches, landmarks):
     report = tm.probe(model, batches, analyses=QUICK)
     listed = tm.list_layers(model, batches[0])
-    assert 5 <= len(report.layers) <= 20
+    assert 5 <= len(report.layers) <= 20 + 1  # the classifier's input comes on top
     assert report.layers == [one.name for one in listed if one.default]
     assert [name for name in report.layers if name in landmarks] == landmarks
     assert all(math.isfinite(report.value("glue/capacity", name)) for name in landmarks)

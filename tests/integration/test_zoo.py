@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import torchmanifold as tm
-from tests.integration.zoo import QUICK, ZOO
+from tests.integration.zoo import LANDMARKS, QUICK, ZOO
 from tests.support import Spy, our_warnings
 
 
@@ -19,9 +19,9 @@ def first_tensor(output):
 
 
 def extracted(model, layers, example):
-    found = {"input": first_tensor(example)}
+    found, plain = {"input": first_tensor(example)}, getattr(model, "get_base_model", lambda: model)()
     hooks = [
-        model.get_submodule(name).register_forward_hook(
+        plain.get_submodule(name).register_forward_hook(
             lambda _, __, output, name=name: found.update({name: first_tensor(output).clone()})
         )
         for name in layers
@@ -68,6 +68,7 @@ def test_default_layers_equal_direct_extraction_without_an_alarm(name):
         )
     assert messages == []
     assert len(report.layers) >= 3
+    assert " ".join(LANDMARKS.get(name, [])) in " ".join(report.layers)
     direct = [extracted(model.eval(), report.layers, example) for example in alone]
     for layer, features in zip(report.layers, spy.features, strict=True):
         expected = first_tensor(inputs).flatten(1) if layer == "input" else points([one[layer] for one in direct])

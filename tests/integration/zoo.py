@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import peft
 import timm
 import torch
 import torchvision
@@ -69,6 +70,37 @@ def from_timm(name, **options):
     return partial(timm.create_model, name, **options)
 
 
+def with_lora(build, **options):
+    return lambda: peft.get_peft_model(build(), peft.LoraConfig(**options))
+
+
+class UNetLevel(nn.Module):
+    def __init__(self, n_in, n_out):
+        super().__init__()
+        self.first, self.second = nn.Conv2d(n_in, n_out, 3, padding=1), nn.Conv2d(n_out, n_out, 3, padding=1)
+
+    def forward(self, maps):
+        return self.second(self.first(maps).relu()).relu()
+
+
+class UNet(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.down = nn.ModuleList([UNetLevel(3, 8), UNetLevel(8, 16)])
+        self.bottom, self.out = UNetLevel(16, 16), nn.Conv2d(8, 3, 1)
+        self.up = nn.ModuleList([UNetLevel(32, 8), UNetLevel(16, 8)])
+
+    def forward(self, maps):
+        skips = []
+        for level in self.down:
+            skips.append(level(maps))
+            maps = nn.functional.max_pool2d(skips[-1], 2)
+        maps = self.bottom(maps)
+        for level in self.up:
+            maps = level(torch.cat([nn.functional.interpolate(maps, scale_factor=2), skips.pop()], dim=1))
+        return self.out(maps)
+
+
 pixel_values = partial(images, key="pixel_values")
 SMALL_SEGFORMER = {"depths": [1] * 4, "hidden_sizes": [8, 16, 24, 32], "num_attention_heads": [1, 1, 2, 2]}
 WHISPER = {**BART, "num_mel_bins": 10, "max_source_positions": 20, "pad_token_id": 0, "bos_token_id": 1}
@@ -94,6 +126,12 @@ ZOO = {
     "timm mixer": (from_timm("mixer_s16_224", img_size=32), images),
     "timm mobilevit": (from_timm("mobilevit_xxs"), partial(images, 64)),
     "timm poolformer": (from_timm("poolformer_s12"), images),
+    "timm efficientnet": (from_timm("efficientnet_b0"), images),
+    "timm maxvit": (from_timm("maxvit_pico_rw_256", img_size=64), partial(images, 64)),
+    "inception": (from_torchvision("inception_v3", init_weights=False, aux_logits=False), partial(images, 107)),
+    "unet": (UNet, images),
+    "llama with lora": (with_lora(hugging_face("LlamaForCausalLM", **TEXT), task_type="CAUSAL_LM"), text),
+    "bert with lora": (with_lora(hugging_face("BertForSequenceClassification", **TEXT), task_type="SEQ_CLS"), text),
     "bert": (hugging_face("BertForSequenceClassification", **TEXT), text),
     "roberta": (hugging_face("RobertaModel", **TEXT), text),
     "distilbert": (hugging_face("DistilBertModel", vocab_size=60, dim=32, n_layers=2, n_heads=2, hidden_dim=48), text),
@@ -112,4 +150,18 @@ ZOO = {
     "transformers vit": (hugging_face("ViTForImageClassification", **IMAGE), pixel_values),
     "segformer": (hugging_face("SegformerForSemanticSegmentation", **SMALL_SEGFORMER), partial(pixel_values, 64)),
 }
-QUICK = ["mobilenet_v3", "lraspp", "timm vit", "bert", "xlnet", "llama", "t5", "wav2vec2", "segformer"]
+# A run of consecutive default layers for each family on which the types of the modules would mislead.
+LANDMARKS = {
+    "densenet": ["features.denseblock1", "features.transition1", "features.denseblock2"],
+    "timm mixer": ["blocks.6", "blocks.7", "norm", "head_drop", "head"],
+    "timm convnext": ["stages.3.blocks.1", "head.norm", "head"],
+    "timm efficientnet": ["blocks.0.0", "blocks.1.0"],
+    "timm maxvit": ["stages.0.blocks.0", "stages.0.blocks.1", "stages.1.blocks.0"],
+    "inception": ["Mixed_7b", "Mixed_7c", "avgpool", "fc"],
+    "unet": ["down.0", "down.1", "bottom", "up.0", "up.1", "out"],
+    "llama with lora": ["model.embed_tokens", "model.layers.0", "model.layers.1", "model.norm", "lm_head"],
+    "bert with lora": ["bert.encoder.layer.0", "bert.encoder.layer.1", "bert.pooler", "classifier"],
+    "bart": ["model.decoder.layers.0", "model.decoder.layers.1", "lm_head"],
+}
+QUICK = ["unet", "densenet", "bert with lora"]
+QUICK += ["mobilenet_v3", "lraspp", "timm vit", "bert", "xlnet", "llama", "t5", "wav2vec2", "segformer"]

@@ -157,8 +157,11 @@ class ManifoldCallback(Callback):
         if self._stage != "fit":
             self._attach(trainer)
         if self._watches and (trainer.sanity_checking or self._is_due(trainer)):
-            loaders = [loader for loader, _ in _trainer.evaluation_loaders(trainer)]
-            self._begin(self._numbered(loaders), strict=self._stage != "fit" or trainer.sanity_checking)
+            sources = _trainer.evaluation_loaders(trainer)
+            loaders = self._numbered([loader for loader, _ in sources])
+            self._begin(loaders, strict=self._stage != "fit" or trainer.sanity_checking)
+            for one_pass, (_, limit) in zip(self._passes, sources, strict=True):
+                one_pass.limit = limit
 
     def on_validation_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int, dataloader_idx: int = 0

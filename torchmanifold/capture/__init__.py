@@ -8,7 +8,7 @@ One batch, step by step. The user measures a layer "gru" with `pooling="mean"`. 
 `{"x": (32, 10), "attention_mask": (32, 10), "labels": (32,)}`, and the GRU returns `(10, 32, 64)`, steps first.
 
 1. Before any batch, `LayerChoice` (_layer_choice.py) turns the name into a `Layer` with `find_layers`
-   (layers/_names.py). Without names it takes the candidates of `AutomaticChoice` (layers/_automatic.py).
+   (layers/_names.py). Without names, `AutomaticChoice` (layers/_automatic.py) proposes some during step 4.
 2. `read_batch` (batches/_batch.py) makes a `Batch`: the inputs, 32 labels, and a `(32, 10)` mask. From the labels the
    tracker learns which examples could enter the sample, say 5. If there are none, nothing is hooked.
 3. `LayerHooks.start` (_hooks.py) hooks the model. The user's loop or the tracker then calls it.
@@ -55,6 +55,7 @@ from torchmanifold.capture.isolation._randomness import devices_of, own_randomne
 from torchmanifold.capture.isolation._reach import reachable
 from torchmanifold.capture.isolation._sharding import is_sharded
 from torchmanifold.capture.isolation._tensors import TensorGuard
+from torchmanifold.capture.layers._automatic import is_large_head
 from torchmanifold.capture.layers._names import (
     INPUT,
     Layer,

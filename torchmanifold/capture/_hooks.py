@@ -9,14 +9,17 @@ from torch import nn
 from torch.utils.hooks import RemovableHandle
 
 from torchmanifold._errors import Note, WarnOnce
+from torchmanifold.capture._layer_choice import LayerChoice
 from torchmanifold.capture._repeats import RepeatDetector
 from torchmanifold.capture.batches._batch import Batch
 from torchmanifold.capture.batches._calls import ModuleCall, WatchedCall
+from torchmanifold.capture.batches._masks import has_a_cache
 from torchmanifold.capture.check._detector import LayoutDetector
 from torchmanifold.capture.check._mask_rules import MaskLog
 from torchmanifold.capture.check._row_order import PermutationLog
 from torchmanifold.capture.isolation._guard import Silencer
 from torchmanifold.capture.isolation._hooking import HOOKING
+from torchmanifold.capture.layers._automatic import AutomaticChoice
 from torchmanifold.capture.layers._names import Layer, descendants, is_hookable
 from torchmanifold.capture.layers._options import OutputOptions
 from torchmanifold.capture.points._arranging import OutputArranger
@@ -42,6 +45,8 @@ class LayerHooks:
         self._channels = ChannelFinder(list(self._names))
         self._batch_hooks, self._call_hooks = ExitStack(), ExitStack()
         self._open: OpenBatch | None = None
+        self._layers: list[Layer] = []
+        self._automatic: AutomaticChoice | None = None
         self._calls: list[bool] = []
         """For each hooked call that is under way, whether it runs the module's own `forward`; see `_is_redirected`."""
         self._redirected: nn.Module | None = None
@@ -53,32 +58,28 @@ class LayerHooks:
         """The first outermost call of the latest batch, if `records_calls` is set."""
         self.records_calls = False
 
-    def start(self, layers: list[Layer], batch: Batch, raw: Any, wanted: np.ndarray, stage: Stage) -> None:
-        """Hook `layers` for one batch, which was read from `raw`. Their points go to `stage`.
+    def start(self, choice: LayerChoice, batch: Batch, raw: Any, wanted: np.ndarray, stage: Stage) -> None:
+        """Hook the layers of the `choice` for one batch, which was read from `raw`, and those that it comes to propose.
 
-        `wanted` are the rows of the batch that could enter a sample.
+        `wanted` are the rows of the batch that could enter a sample, and their points go to `stage`.
         """
         self.abort()
-        known = self._detector.layouts_for(batch)
+        layers, automatic = choice.layers, choice.automatic
+        known = self._detector.layouts_for(batch, is_first=automatic is not None)
         self._open = OpenBatch(OutputArranger(batch, self._options, known, self._channels), wanted, stage)
         self._calls, self._repeats, self.watched_call = [], RepeatDetector(), None
+        self._layers, self._automatic = [], automatic
         self._batch_hooks.enter_context(HOOKING.eagerly())
 
-        def keep(handle: RemovableHandle) -> None:
-            self._batch_hooks.enter_context(HOOKING.hidden(handle))
-
-        outermost = known.outermost if known.is_complete else self._detector.modules_around(layers)
+        possible = layers + automatic.possible if automatic else layers
+        outermost = known.outermost if known.is_complete else self._detector.modules_around(possible)
         for module in filter(is_hookable, outermost):
             # Before FSDP's hook, which gathers the weights for one call.
-            keep(module.register_forward_pre_hook(partial(self._enter, layers, raw), with_kwargs=True, prepend=True))
-            keep(module.register_forward_hook(self._leave, always_call=True))
+            self._keep(module.register_forward_pre_hook(partial(self._enter, raw), with_kwargs=True, prepend=True))
+            self._keep(module.register_forward_hook(self._leave, always_call=True))
         for module in filter(is_hookable, self._channels.weighted if self._repeated is None else []):
-            keep(module.register_forward_hook(self._note_run))
-        for layer in layers:
-            if layer.module is None:
-                self._open.keep_input(layer)
-            elif is_hookable(layer.module):
-                keep(layer.module.register_forward_hook(partial(self._on_output, layer)))
+            self._keep(module.register_forward_hook(self._note_run))
+        self._hook(layers)
 
     def finish(self) -> dict[str, CapturedLayer]:
         """Remove the hooks. Return the layers that ran, in the order of the calls that were read."""
@@ -107,7 +108,19 @@ class LayerHooks:
         self._batch_hooks.close()
         self._open = None
 
-    def _enter(self, layers: list[Layer], raw: Any, module: nn.Module, args: Any, kwargs: Any) -> None:
+    def _keep(self, handle: RemovableHandle) -> None:
+        self._batch_hooks.enter_context(HOOKING.hidden(handle))
+
+    def _hook(self, layers: list[Layer]) -> None:
+        """Read the outputs of these layers too, for the rest of the batch."""
+        for layer in (layer for layer in layers if layer not in self._layers):
+            self._layers.append(layer)
+            if layer.module is None and self._open is not None:
+                self._open.keep_input(layer)
+            elif layer.module is not None and is_hookable(layer.module):
+                self._keep(layer.module.register_forward_hook(partial(self._on_output, layer)))
+
+    def _enter(self, raw: Any, module: nn.Module, args: Any, kwargs: Any) -> None:
         """Before an outermost call, run the check if it is due, and start to log masks and permutations."""
         if self._open is None or not HOOKING.is_for(self):
             return
@@ -119,8 +132,10 @@ class LayerHooks:
         if self.records_calls and self.watched_call is None:
             self.watched_call = WatchedCall.of(module, call, raw)
         if not arranger.known.is_complete:
-            self._detector.check(arranger.known, module, call, arranger.batch, layers)
-        self._start_logs(arranger, {layer.name for layer in layers}, module, args, kwargs)
+            self._detector.check(arranger.known, module, call, arranger.batch, self._layers, self._automatic)
+            self._hook(self._automatic.candidates if self._automatic else [])
+        arranger.is_like_the_checked_call = arranger.known.outermost.get(module) == has_a_cache(call.arguments)
+        self._start_logs(arranger, {layer.name for layer in self._layers}, module, args, kwargs)
 
     def _start_logs(self, arranger: OutputArranger, names: set[str], module: nn.Module, args: Any, kwargs: Any) -> None:
         """Log the masks and permutations that the layouts of the layers `names` refer to, during one call of `module`.
@@ -131,7 +146,8 @@ class LayerHooks:
         arranger.permutations = PermutationLog(arranger.batch.size, owner=self)
         layouts = [layout for (name, _), layout in arranger.known.layouts.items() if name in names]
         rules = [layout.mask for layout in layouts if layout.mask]
-        sources = {rule.source.module for rule in rules}
+        # A layer without a layout takes its mask from the outermost call.
+        sources = {rule.source.module for rule in rules} | {self._names[module]}
         for inner, name in self._names.items():
             if name in sources and inner is module:
                 log.note(name, module, args, kwargs)

@@ -1,11 +1,13 @@
 """Holds the layers that a run measures. They are found by name before it starts, and settled by its first batch."""
 
+from contextlib import suppress
+
 from torch import nn
 
 from torchmanifold._errors import OptionError, WarnOnce, closest
 from torchmanifold.capture.check._layout import AmbiguousAxisError, ReorderedError
 from torchmanifold.capture.layers._automatic import AutomaticChoice
-from torchmanifold.capture.layers._names import INPUT, Layer, descendants, find_layers
+from torchmanifold.capture.layers._names import INPUT, OUTPUT, Layer, descendants, find_layers
 from torchmanifold.capture.layers._options import OutputOptions
 from torchmanifold.capture.points._open_batch import CapturedLayer
 
@@ -13,19 +15,24 @@ from torchmanifold.capture.points._open_batch import CapturedLayer
 class LayerChoice:
     """The layers of one model to hook. Until it is settled, `layers` also holds candidates that may not run."""
 
-    def __init__(self, model: nn.Module, requests: list[str] | None, options: OutputOptions, warn: WarnOnce) -> None:
-        """Without `requests` the choice is automatic. A mistyped name raises here, before any batch."""
+    def __init__(
+        self, model: nn.Module, requests: list[str] | None, options: OutputOptions, warn: WarnOnce, earlier: list[str]
+    ) -> None:
+        """A mistyped request raises here, before any batch.
+
+        Without `requests`, a resumed run keeps the `earlier` layers if the model has them. Otherwise they are chosen.
+        """
         self._model, self._warn = model, warn
-        self._automatic = AutomaticChoice(model) if requests is None else None
-        self.layers = self._automatic.candidates if self._automatic else find_layers(model, requests or [])
+        self.layers = find_layers(model, requests or [])
+        with suppress(OptionError):
+            self.layers = self.layers or find_layers(model, earlier)
+        self.automatic = None if self.layers else AutomaticChoice(model)
+        """What proposes the candidates, until the choice is settled."""
+        self.layers = self.automatic.candidates if self.automatic else self.layers
         self.is_settled = False
         """Whether a batch has shown which layers run, and in what order."""
-        names = [layer.name for layer in self.layers]
-        options.check_patterns([*names, INPUT] if self._automatic else names)
-
-    @property
-    def is_automatic(self) -> bool:
-        return self._automatic is not None
+        possible = [] if requests else [INPUT, OUTPUT, *dict(descendants(model))]
+        options.check_patterns([*possible, *(layer.name for layer in self.layers)])
 
     def settle(self, captured: dict[str, CapturedLayer], strict: bool) -> None:
         """Keep the layers that ran on the first batch, in that order, or an automatic choice of them.
@@ -33,8 +40,8 @@ class LayerChoice:
         With `strict`, a layer that cannot be read raises, unless its rows are out of order. Otherwise it will give NaN.
         """
         ran = [one for one in captured.values() if one.n_calls > (one.layer.call or 0)]
-        if self._automatic:
-            self.layers = self._choose(self._automatic, ran)
+        if self.automatic:
+            self.layers, self.automatic = self._choose(self.automatic, ran), None
         else:
             self._require_each_request(captured, [one.layer for one in ran])
             self.layers = [one.layer for one in ran]

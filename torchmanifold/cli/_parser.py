@@ -87,7 +87,7 @@ def _probe() -> ArgumentParser:
     add("--data_args", type=dict[str, Any], default={}, help="For its builder, as in --data_args.root=data.")
     add("--transform", type=str | None, help="module:function from an image to a tensor, in place of the model's own.")
     add("--image_size", type=int | None, help="The images' side in pixels, in place of the model's own.")
-    add("--layers", type=str, nargs="+", help="Names, globs, type:ReLU, input or output. By default 5 to 20.")
+    add("--layers", type=str, nargs="+", help="Names, globs, type:ReLU, input or output. By default the blocks.")
     add("--list_layers", action="store_true", help="Print the layers and their shapes, and stop.")
     add("--pooling", type=str | dict[str, str], default="flatten", help="flatten, mean, cls, last, steps or pixels.")
     add("--batch_dim", type=int | None, help="The batch axis of layers whose shapes leave it ambiguous.")

@@ -1,6 +1,6 @@
 """`AttachedModel`: a model together with the layers, hooks and way of calling it that the options lead to."""
 
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ class AttachedModel:
     """A model that is being measured: its chosen layers, their hooks, and how to run it on a batch.
 
     `is_shared` says that other processes measure the same model at the same time. `silencer` is entered around every
-    forward pass of our own.
+    forward pass of our own. `earlier_layers` are those of the run that this one resumes.
     """
 
     def __init__(
@@ -44,7 +44,8 @@ class AttachedModel:
         options: MeasurementOptions,
         warn: WarnOnce,
         is_shared: bool,
-        silencer: Silencer = nullcontext,
+        silencer: Silencer,
+        earlier_layers: list[str],
     ) -> None:
         if not isinstance(model, nn.Module):
             raise ValueError(f"Expected `model` to be an nn.Module, got {type(model).__name__}.")
@@ -58,7 +59,7 @@ class AttachedModel:
         """Among how many devices the user's loop divides a batch. We run the model on one of them."""
         self.n_exchanges: dict[str | None, int] = {}
         """For each step of our own passes that exchanges data with other processes, how many times it does."""
-        self.choice = LayerChoice(unwrap(model), options.layer_requests, options.outputs, warn)
+        self.choice = LayerChoice(unwrap(model), options.layer_requests, options.outputs, warn, earlier_layers)
         self.hooks = LayerHooks(unwrap(model), options.outputs, silencer, warn)
         self.network = _network_of(model)
         """The module that is called on a batch's inputs; None if the model has no `forward`, and several networks."""
@@ -88,6 +89,8 @@ class AttachedModel:
         if self.n_shares > 1:
             with suppress(UnrepeatableError):
                 batch = self.read(raw)
+                if batch.documents is not None:
+                    return [(raw, call)]
                 slicer = ExampleSlicer(batch.size, batch.lists_examples, self.options.outputs.input_axis or 0)
                 shares = [rows for rows in np.array_split(np.arange(batch.size), self.n_shares) if len(rows)]
                 parts = (slicer.take(ModuleCall({"raw": raw, "call": call}, 0), rows).arguments for rows in shares)
@@ -113,7 +116,10 @@ class AttachedModel:
             return
         self.require_forward()
         call = self._watched_call.call_for(raw) if self._watched_call else None
-        (call or batch).run(self.network)  # type: ignore[arg-type]
+        network: Any = self.network
+        if call and self._watched_call and self._watched_call.module is not unwrap(network):
+            network = self._watched_call.module
+        (call or batch).run(network)
 
     def require_forward(self) -> None:
         """Raise if there is no way for us to run the model ourselves."""
@@ -130,12 +136,11 @@ class AttachedModel:
         `is_in_time`, the baseline has been measured already, and the calls are only compared.
         """
         watched = self.hooks.watched_call
-        if (
-            self.options.forward
-            or self.network is None
-            or watched is None
-            or watched.module is not unwrap(self.network)
-        ):
+        if self.options.forward or self.network is None or watched is None:
+            return True
+        # Validation may call another module than `forward` does, such as a teacher. Half of a model will not do.
+        inside = {None, *watched.module.modules()}
+        if not all(layer.module in inside for layer in self.choice.layers):
             return True
         call = watched.call_for(raw)
         if call is None:

@@ -30,6 +30,7 @@ def conclude(
 ) -> tuple[list[Measurement], TargetKind | None]:
     """The measurements of a pass, and what its targets turned out to be."""
     attached, seeds = one_pass.attached, one_pass.samples.seeds
+    one_pass.note_if_partial()
     layers = _common_layers(one_pass)
     kind, disagreement = _decide_kind(one_pass)
     diagnostics = _everyones_diagnostics(one_pass, layers, disagreement)
@@ -58,7 +59,7 @@ def conclude(
 def _common_layers(one_pass: LoaderPass) -> list[str]:
     """The layers that every process with a batch measured. Any other would have only part of the data."""
     choice = one_pass.attached.choice
-    is_known = choice.is_settled or (one_pass.diagnostics.problem and not choice.is_automatic)
+    is_known = choice.is_settled or (one_pass.diagnostics.problem and not choice.automatic)
     own = [layer.name for layer in choice.layers] if is_known else []
     lists = [names for names in one_pass.attached.gather(own) if names]
     return [name for name in lists[0] if all(name in names for names in lists)] if lists else []

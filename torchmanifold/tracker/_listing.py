@@ -39,17 +39,18 @@ def list_layers(
     """
     attached = Recorder(unpack=unpack, forward=forward, distributed=False).attach(model)
     raw, choice = attached.moved(batch), attached.choice
-    layers = {layer.name: layer for layer in [Layer(INPUT, None), *choice.layers]}
+    assert choice.automatic is not None
+    layers = {layer.name: layer for layer in [Layer(INPUT, None), *choice.automatic.possible]}
     layers |= {name: Layer(name, module) for name, module in descendants(unwrap(model))}
-    parts = attached.read(raw)
+    parts, candidates, choice.layers = attached.read(raw), choice.automatic.candidates, list(layers.values())
     with undisturbed(model, raw, attached.warn, 0):
         try:
-            attached.hooks.start(list(layers.values()), parts, raw, np.arange(1), lambda name, candidates: [])
+            attached.hooks.start(choice, parts, raw, np.arange(1), lambda name, candidates: [])
             attached.run(parts, raw)
             captured = attached.hooks.finish()
         finally:
             attached.hooks.abort()
-    choice.settle({name: one for name, one in captured.items() if one.layer in choice.layers}, strict=False)
+    choice.settle({name: one for name, one in captured.items() if one.layer in candidates}, strict=False)
     return [
         LayerInfo(name, _type_name(one.layer), one.shape, one.n_calls, one.layer in choice.layers)
         for name, one in captured.items()

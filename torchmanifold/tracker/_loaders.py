@@ -1,8 +1,31 @@
-"""What can be known about a loader without reading from it."""
+"""How long a loader is, how much of it to read, and whether it is sorted by class."""
 
+from itertools import groupby
 from typing import Any
 
+import numpy as np
 from torch.utils.data import IterableDataset
+
+_FEWEST_LABELS = 16  # fewer may come class by class by chance
+
+
+class LabelOrder:
+    """Notices whether a loader gives its examples class by class."""
+
+    def __init__(self) -> None:
+        self._runs: list[Any] = []
+        """The label of each run of equal labels, until one comes back."""
+        self._n_labels, self._is_mixed = 0, False
+
+    @property
+    def is_by_class(self) -> bool:
+        return not self._is_mixed and self._n_labels >= max(_FEWEST_LABELS, 2 * len(self._runs))
+
+    def add(self, labels: np.ndarray | None) -> None:
+        """Take in the next batch's labels."""
+        if labels is not None and not self._is_mixed:
+            self._runs = [label for label, _ in groupby([*self._runs, *labels.tolist()])]
+            self._n_labels, self._is_mixed = self._n_labels + len(labels), len(set(self._runs)) < len(self._runs)
 
 
 def length_of(loader: Any) -> int | None:

@@ -36,7 +36,7 @@ def run_pass(
         progress: wraps the loader in a progress bar.
     """
     attached, options = one_pass.attached, one_pass.attached.options
-    limit = min(filter(None, (limit, options.max_batches)), default=None)
+    limit = one_pass.limit = min(filter(None, (limit, options.max_batches)), default=None)
     with (
         stopping_together(attached.is_shared or attached.is_sharded),
         HOOKING.only_for(attached.hooks),
@@ -51,6 +51,7 @@ def _batches(one_pass: LoaderPass, limit: int | None, progress: Callable[[Any], 
     """The loader's first batches, each in parts that one device can take. Warns if there is no end in sight."""
     attached, length, start = one_pass.attached, length_of(one_pass.loader), time.monotonic()
     for n_read, raw in enumerate(islice(progress(one_pass.loader), limit), start=1):
+        one_pass.n_batches = n_read
         is_long = n_read >= _MANY_BATCHES or time.monotonic() - start > _MANY_SECONDS
         if is_long and limit is None and n_read > (length or 0):
             attached.warn(

@@ -14,7 +14,17 @@ from torchmanifold._errors import Note, describe
 from torchmanifold.capture import HOOKING, Batch, CapturedLayer, ModuleCall, TargetKind, unwrap, without_trace
 from torchmanifold.sampling import PassSamples, PointIdentities
 from torchmanifold.tracker._attached_model import AttachedModel
+from torchmanifold.tracker._loaders import LabelOrder, length_of
 from torchmanifold.tracker._positions import ExamplePositions
+
+_DID_NOT_RUN = (
+    "It did not run for every batch. If the model's `forward` leaves it out, say what to run with `forward=`."
+)
+_PART_OF_A_SORTED_SET = Note(
+    "The pass ended before its loader did, and the data is sorted by class, so it probably missed classes. The values "
+    "hold only for those that it saw. Lift the limit on batches, or mix the classes in the loader.",
+    mark="part of a sorted set",
+)
 
 
 @dataclass
@@ -53,9 +63,22 @@ class LoaderPass:
         """The batch that is going through the model, if it could be read."""
         self._is_hooked = False
         self._waiting_hooks = ExitStack()
+        self.n_batches = 0
+        """How many batches of the loader have come."""
+        self.limit: int | None = None
+        """After how many batches the pass is ended, if the driver knows."""
+        self._label_order = LabelOrder()
+
+    def note_if_partial(self) -> None:
+        """At the end, add a note if the pass was cut short within data that is sorted by class."""
+        length = length_of(self.loader)
+        is_cut_short = self.n_batches == self.limit if length is None else self.n_batches < length
+        if is_cut_short and self._label_order.is_by_class:
+            self.diagnostics.add(notes=[_PART_OF_A_SORTED_SET])
 
     def watch_batch(self, raw: Any) -> None:
         """Get ready for a loop of the user's to run the model on a batch."""
+        self.n_batches += 1
         if not self.attached.is_replicated:
             self.start_batch(raw)
             return
@@ -79,13 +102,14 @@ class LoaderPass:
             self.diagnostics.add(f"A batch could not be read. {describe(error)}")
             return False
         self.diagnostics.add(notes=batch.notes)
+        self._label_order.add(batch.labels)
 
         if len(wanted) == 0 and attached.choice.is_settled and not attached.options.outputs.positional:
             return False
         among = None if attached.options.outputs.positional else wanted
         self.samples.add_fingerprints(batch.fingerprints(input_axis, among))
         wanted = wanted if len(wanted) else np.arange(1)
-        attached.hooks.start(attached.choice.layers, batch, raw, wanted, self.samples.stage)
+        attached.hooks.start(attached.choice, batch, raw, wanted, self.samples.stage)
         self._is_hooked = True
         return True
 
@@ -156,7 +180,7 @@ class LoaderPass:
         """Add one layer's points of this batch to its samples, or note why that cannot be done."""
         if captured is None or captured.problem or captured.staged is None:
             cause = captured.problem if captured else None
-            diagnostics.add(cause or "It did not run for every batch.")
+            diagnostics.add(cause or _DID_NOT_RUN)
             return
         diagnostics.add(notes=captured.notes)
         try:

@@ -30,6 +30,10 @@ class ExamplePositions:
     def of(self, batch: Batch, axis: int) -> np.ndarray:
         """The next batch's positions; −1 for rows that only pad it to an equal share."""
         ids = np.arange(self._n_seen, self._n_seen + batch.size)
+        if batch.documents is not None and (self._sampler is not None or self._shard is not None):
+            # A row of the data set may pack any number of documents, so each process counts its own.
+            self._sampler = self._shard = None
+            self.stream = 1 + (torch.distributed.get_rank() if self._is_shared else 0)
         if self._sampler is not None:
             ids = ids * self._sampler.num_replicas + self._sampler.rank
             ids[ids >= len(self._sampler.dataset)] = -1  # type: ignore[arg-type]

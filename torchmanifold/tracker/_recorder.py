@@ -55,6 +55,7 @@ class Recorder:
         self._distributed = distributed
         self._run_processes: tuple[int, int] | None = None
         self._is_undrawn = False
+        self._resumed_layers: list[str] = []
 
     @property
     def is_shared(self) -> bool:
@@ -78,7 +79,7 @@ class Recorder:
         """
         self.detach()
         self._run_processes = processes
-        self.attached = AttachedModel(model, self.options, self.warn, self.is_shared, silencer)
+        self.attached = AttachedModel(model, self.options, self.warn, self.is_shared, silencer, self._resumed_layers)
         if self.folder and self.is_first_process:
             self.folder.open()
         return self.attached
@@ -173,3 +174,8 @@ class Recorder:
                 f"The stored measurements were made with other {', '.join(changed)}, so new ones may not compare."
             )
         self.report = report
+        # Default layers stay those that the run began with. Splits such as "run 1:val" belong to earlier runs.
+        latest = [one for one in report.measurements if ":" not in one.split]
+        self._resumed_layers = list(dict.fromkeys(one.layer for one in latest))
+        if self.attached is not None and self.options.layer_requests is None:
+            self.attach(self.attached.model, self.attached.silencer, self._run_processes)

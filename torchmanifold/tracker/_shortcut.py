@@ -6,7 +6,15 @@ from typing import Any
 
 from torch import Tensor
 
-from torchmanifold.capture import SavedObjects, TensorGuard, reachable, stopping_early, tensors_in, vocabulary_head
+from torchmanifold.capture import (
+    SavedObjects,
+    TensorGuard,
+    is_large_head,
+    reachable,
+    stopping_early,
+    tensors_in,
+    vocabulary_head,
+)
 from torchmanifold.tracker._attached_model import AttachedModel
 
 
@@ -41,7 +49,9 @@ class Shortcut:
         def after_the_last() -> bool:
             return may_stop and not attached.hooks.awaits_a_mask()
 
-        with stopping_early(attached.choice.layers, self._head, attached.hooks, after_the_last) as n_calls:
+        # Until the layers are chosen, a small head may be among them.
+        head = self._head if attached.choice.automatic is None or is_large_head(self._head) else None
+        with stopping_early(attached.choice.layers, head, attached.hooks, after_the_last) as n_calls:
             self._latest = shapes, "stopped" if may_stop else "whole", n_calls
             yield
 

@@ -29,7 +29,7 @@ class Tracker:
         model: any module, also wrapped by `torch.compile`, DDP, FSDP, Fabric or accelerate. With None, the Tracker
             can only open a stored state.
         layers: names, globs (`"layer*"`), types (`nn.ReLU` or `"type:ReLU"`), one call of a module
-            (`"relu:0"`), `"input"` or `"output"`. By default 5 to 20 are chosen.
+            (`"relu:0"`), `"input"` or `"output"`. By default, the blocks and the classifier's input.
         analyses: as in `ManifoldMetric`.
         output_dir: a path or an fsspec URL where `results.json`, `results.csv` and `report.html` are kept up to date.
         pooling: `"flatten"`, `"mean"`, `"cls"`, `"last"`, `"steps"` or `"pixels"` (every step or position is a

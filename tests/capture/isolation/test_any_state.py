@@ -15,7 +15,10 @@ import torchmanifold as tm
 from tests.capture.isolation import states
 from tests.support import Lambda, blobs
 
-pytestmark = pytest.mark.filterwarnings("error::torchmanifold.ManifoldWarning")
+# Several of these modules do depend on their batch. Any other warning is a fault.
+pytestmark = pytest.mark.filterwarnings(
+    "error::torchmanifold.ManifoldWarning", "ignore:.*changes with the other examples of the batch"
+)
 FEATURES, LABELS = blobs(24)
 choices = st.lists(st.tuples(st.sampled_from(list(states.KINDS)), st.sampled_from(list(states.NESTINGS))), max_size=4)
 
@@ -138,13 +141,11 @@ def assert_alike(*setup, way):
     st.sampled_from(list(LOADERS)),
     st.sampled_from(["measure", "watch"]),
 )
-@pytest.mark.filterwarnings("ignore:Layer 'output':torchmanifold.ManifoldWarning")
 def test_training_is_the_same_with_any_state(modules, model_states, data_states, kind_of_loader, way):
     assert_alike(modules, model_states, data_states, kind_of_loader, way=way)
 
 
 @pytest.mark.parametrize("way", ["measure", "watch"])
-@pytest.mark.filterwarnings("ignore:Layer 'output':torchmanifold.ManifoldWarning")
 def test_training_is_the_same_with_every_state_at_once(way):
     everything = [(kind, "in an object") for kind in states.KINDS]
     assert_alike(list(MODULES), everything, everything, "wrapped cursor", way=way)

@@ -5,9 +5,10 @@ A loader may yield almost anything, so the inputs and labels are found by conven
 whatever stands in the place of labels: classes, latents, or a label for each step or pixel. A *mask* always comes out
 of here as `(examples, steps)` and False for padding, whichever convention the user follows.
 
-    _batch.py     `read_batch` and `Batch`, which put the next three together
+    _batch.py     `read_batch` and `Batch`, which put the next four together
     _parts.py     which items of a raw batch are the inputs, the targets and further arguments
     _targets.py   what kinds of labels the targets can be
     _masks.py     which tensors are padding masks
+    _packing.py   where the documents lie in rows that pack several
     _calls.py     the parameters of a `forward`; keeping a call, to make it again on other examples
 """

@@ -15,6 +15,7 @@ from torchmanifold._labels import read_latents
 from torchmanifold.capture._trees import first_shape, first_tensor, main_tensor
 from torchmanifold.capture.batches._calls import ForwardParameters
 from torchmanifold.capture.batches._masks import masks_in
+from torchmanifold.capture.batches._packing import PackedDocuments, as_documents
 from torchmanifold.capture.batches._parts import is_list_of_examples, unpacked_parts, usual_parts
 from torchmanifold.capture.batches._targets import TargetKind, Targets, read_targets
 from torchmanifold.capture.layers._options import OutputOptions
@@ -40,6 +41,10 @@ class Batch:
     """Each padding mask by its path in the batch, as `(size, steps)` and False for padding."""
     notes: tuple[Note, ...]
     """Warnings that the batch may have been misread."""
+    documents: PackedDocuments | None = None
+    """Where the examples lie, if each row packs several."""
+    given_targets: Any = None
+    """The item of a tuple that was taken for the targets, if another could be them."""
 
     @property
     def labels(self) -> np.ndarray | None:
@@ -75,9 +80,11 @@ class Batch:
         among = np.arange(self.size) if among is None else among
         found = np.zeros(self.size, np.int64)
         examples = self.inputs if self.lists_examples else _examples_of(self.inputs, self.size, axis)
+        if self.documents is not None and self.documents.holds_tokens(tokens := first_tensor(self.inputs)):
+            examples = [ids[valid] for ids, valid in zip(*self.documents.unpack(tokens), strict=True)]  # type: ignore[arg-type]
         if examples is None or len(among) == 0:
             return found
-        if self.lists_examples:
+        if isinstance(examples, list):
             rows: Any = [_digest(examples[row][None], np.arange(1))[0] for row in among]
         else:
             rows = _digest(examples, among)
@@ -106,6 +113,7 @@ def read_batch(
         if isinstance(labels, Tensor) and labels.ndim == 2 and labels.shape == shape[:2]:
             labels = labels.T  # a label for each step, with the steps first like the inputs
         shape = (shape[1], shape[0], *shape[2:])
+    documents, labels, shape = as_documents([inputs, parts.keywords, raw], labels, shape)
     targets, hint = read_targets(labels, shape, options.positional, are_named=unpack is not None)
     targets = _with_latents(targets, read_latents(parts.latents))
 
@@ -117,7 +125,7 @@ def read_batch(
         named = dict(zip(parameters.positional, inputs, strict=False)) if type(inputs) is tuple else inputs
         masks = _merge_masks(masks, masks_in([named, parts.keywords], size))
     notes = tuple(Note(message) for message in (parts.warning, hint) if message)
-    return Batch(inputs, parts.keywords, size, lists_examples, targets, masks, notes)
+    return Batch(inputs, parts.keywords, size, lists_examples, targets, masks, notes, documents, parts.guessed_targets)
 
 
 def _merge_masks(in_raw: dict[str, Tensor], in_arguments: dict[str, Tensor]) -> dict[str, Tensor]:

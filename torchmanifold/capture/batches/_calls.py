@@ -110,11 +110,17 @@ class ExampleSlicer:
         """The same call on those `rows` of the batch. Every tensor is a copy, which the model may change in place."""
         if not any(self._is_batched(path, leaf) for path, leaf in leaves(call.arguments, self._is_list_of_examples)):
             raise UnrepeatableError(f"none of its arguments has an axis of {self.size} examples")
+        # On a GPU, an edge to a row that is gone would end the process.
+        if any(_holds_edges(path, leaf, self.size) for path, leaf in leaves(call.arguments)):
+            raise UnrepeatableError("it is given a graph, whose edges tie the rows together")
         taken = map_leaves(call.arguments, lambda path, leaf: self._take(path, leaf, rows), self._is_list_of_examples)
         return replace(call, arguments=taken)
 
     def is_ambiguous(self, call: ModuleCall) -> bool:
         """Whether an argument other than a mask could have the batch on either of its first two axes."""
+        first = first_tensor(call.arguments)
+        if isinstance(first, Tensor) and first.is_floating_point() and first.ndim == 2 and first.shape[1] != self.size:
+            return False  # there are no steps, so a square argument relates the rows, as an adjacency matrix does
         others = [leaf for path, leaf in leaves(call.arguments) if not is_mask_name(last_name(path))]
         return any(isinstance(one, Tensor) and first_shape(one)[:2] == (self.size, self.size) for one in others)
 
@@ -152,6 +158,14 @@ class ExampleSlicer:
         if isinstance(leaf, Tensor | np.ndarray) and self.axis_of(path, leaf) is not None:
             return leaf[rows] if self.axis_of(path, leaf) == 0 else leaf[:, rows]
         return _copied(path, leaf)
+
+
+def _holds_edges(path: str, leaf: Any, size: int) -> bool:
+    """Whether an argument is a list of a graph's edges, or a sparse matrix of them."""
+    if not isinstance(leaf, Tensor) or leaf.is_nested or leaf.ndim != 2:
+        return False
+    are_pairs = not leaf.is_floating_point() and min(leaf.shape) == 2 and (size not in leaf.shape or "edge" in path)
+    return are_pairs or (leaf.layout != torch.strided and leaf.shape == (size, size))
 
 
 def _is_causal(mask: Tensor) -> bool:

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
-from torchmanifold.capture._trees import last_name, leaves, main_tensor
+from torchmanifold.capture._trees import first_shape, last_name, leaves, main_tensor
 
-_IGNORED_LABEL = -100
+IGNORED_LABEL = -100
+_CACHES = ("past_key_values", "cache", "cache_params")
 _TORCH_ATTENTION = (
     nn.Transformer,
     nn.TransformerEncoder,
@@ -23,13 +24,23 @@ _OTHER_MASKS = ("encoder_attention", "memory", "cross", "global", "special", "lo
 _DECODER_WORDS = ("decoder", "tgt", "trg")
 
 
+def has_a_cache(arguments: Any) -> bool:
+    """Whether a call continues from the keys and values of earlier steps."""
+    return isinstance(arguments, Mapping) and any(arguments.get(name) is not None for name in _CACHES)
+
+
 def masks_in(value: Any, n_rows: int | None = None) -> dict[str, Tensor]:
     """The padding masks in `value` by their paths, each `(rows, steps)` and False for padding.
 
     With `n_rows`, masks that have another number of rows are left out.
     """
     found = {path: _valid_steps(last_name(path), leaf) for path, leaf in leaves(value)}
-    return {path: mask for path, mask in found.items() if mask is not None and n_rows in (None, len(mask))}
+    masks = {path: mask for path, mask in found.items() if mask is not None and n_rows in (None, len(mask))}
+    if has_a_cache(value) and "attention_mask" in masks:
+        # The mask also covers the cached steps, and the layers run only over the new ones at its end.
+        new = first_shape([value.get(name) for name in ("input_ids", "inputs_embeds", "hidden_states")])
+        masks["attention_mask"] = masks["attention_mask"][:, -new[1] :] if len(new) > 1 else masks["attention_mask"]
+    return masks
 
 
 def masks_of_call(module: nn.Module, arguments: Mapping[str, Any], takes_decoder_ids: bool) -> dict[str, Tensor]:
@@ -50,7 +61,7 @@ def masks_of_call(module: nn.Module, arguments: Mapping[str, Any], takes_decoder
     labels = arguments.get("labels")
     has_target_text = takes_decoder_ids and isinstance(labels, Tensor) and labels.ndim == 2
     if has_target_text and not any(map(belongs_to_decoder, masks)):
-        masks["decoder_labels"] = labels != _IGNORED_LABEL  # type: ignore[assignment]
+        masks["decoder_labels"] = labels != IGNORED_LABEL  # type: ignore[assignment]
     return masks
 
 

@@ -4,15 +4,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 
+from torchmanifold._labels import is_one_hot
 from torchmanifold.capture.batches._calls import ForwardParameters
 from torchmanifold.capture.batches._masks import is_mask_name, looks_like_padding
 
-_LABEL_KEYS = ("labels", "label", "y", "targets", "target", "class")
+LABEL_KEYS = ("labels", "label", "y", "targets", "target", "class")
 _INPUT_KEYS = ("x", "inputs", "input", "images", "image", "img", "pixel_values", "features", "data")
 _LENGTHS_AS_LABELS = "The batch's second item is taken for the labels, but looks like lengths. Use `unpack=` to say."
+_WHICH_ARE_LABELS = "The batch's second item is taken for the labels, and its third for `{}`. Use `unpack=` to say."
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class BatchParts:
     latents: Any = None
     warning: str | None = None
     """A message for the user, if the roles are in doubt."""
+    guessed_targets: Any = None
+    """The targets again, if another item could be them."""
 
 
 def unpacked_parts(parts: Any) -> BatchParts:
@@ -49,7 +54,7 @@ def usual_parts(raw: Any, parameters: ForwardParameters) -> BatchParts:
 
 def _parts_of_mapping(raw: Mapping[str, Any], parameters: ForwardParameters) -> BatchParts:
     """The main input is passed first, whatever `forward` calls it, unless `forward` knows the keys by name."""
-    label_key = next((key for key in _LABEL_KEYS if key in raw), None)
+    label_key = next((key for key in LABEL_KEYS if key in raw), None)
     targets = raw[label_key] if label_key else None
     keywords = {label_key: targets} if label_key and _needs_labels(parameters, label_key, targets) else {}
     rest = {key: value for key, value in raw.items() if key != label_key}
@@ -81,22 +86,41 @@ def _main_input_key(items: Mapping[str, Any], taken: Mapping[str, Any]) -> str |
 
 
 def _parts_of_sequence(items: list[Any], parameters: ForwardParameters) -> BatchParts:
-    """The inputs come first and the targets second, or last if a mask is second. Other items may fill parameters."""
+    """The inputs come first, then what else `forward` needs, then the targets. Later items may fill parameters too."""
     inputs, *others = items
-    if len(others) > 1 and _is_mask_for(others[0], inputs) and any(map(is_mask_name, parameters.positional)):
-        others = [others[-1], *others[:-1]]  # as in (input_ids, attention_mask, labels)
-    targets, *extras = others
-
     keywords: dict[str, Any] = {}
     n_given = len(inputs) if type(inputs) is tuple else 1
     free = [] if isinstance(inputs, Mapping) else list(parameters.positional[n_given:])
-    for extra in extras:
-        name = _parameter_for(extra, inputs, free, parameters)
+    targets, warning = None, None
+    for item, following in zip(others, [*others[1:], None], strict=True):
+        name = _parameter_for(item, inputs, free, parameters)
+        if targets is None and (name is None or _is_the_target(item, following, inputs, name)):
+            is_a_guess = name is not None and name not in LABEL_KEYS and _looks_like_labels(following)
+            warning = _WHICH_ARE_LABELS.format(name) if is_a_guess and "length" not in str(name) else None
+            targets, name = item, name if name in LABEL_KEYS else None
         if name is not None:
-            keywords[name] = extra
+            keywords[name] = item
             free.remove(name)
-    is_doubtful = not keywords and _has_lengths_before_labels(items)
-    return BatchParts(inputs, targets, keywords, warning=_LENGTHS_AS_LABELS if is_doubtful else None)
+    warning = _LENGTHS_AS_LABELS if not keywords and _has_lengths_before_labels(items) else warning
+    return BatchParts(inputs, targets, keywords, None, warning, targets if len(items) > 2 else None)
+
+
+def _is_the_target(item: Any, following: Any, inputs: Any, name: str) -> bool:
+    """Whether `item` is the targets, though the parameter `name` could take it. `following` is the next item."""
+    if following is not None and "length" in name:  # if both could be lengths, their values decide
+        return _are_lengths_of(following, inputs) and not _has_lengths_before_labels([inputs, item, following])
+    if name in LABEL_KEYS or (is_mask_name(name) and _is_mask_for(following, inputs)):
+        return True
+    # As in (images, labels, domains), but not in (users, items, labels).
+    are_ids = isinstance(inputs, Tensor) and inputs.shape[1:] in ((), (1,))
+    return _looks_like_labels(item) and (following is None or not are_ids)
+
+
+def _looks_like_labels(item: Any) -> bool:
+    """Whether it has one entry for each example, perhaps as a one-hot row."""
+    if not isinstance(item, Tensor) or item.is_nested or item.layout != torch.strided:
+        return item is not None and not isinstance(item, Tensor)
+    return item.shape[1:] in ((), (1,)) or (item.ndim == 2 and is_one_hot(item.detach().cpu().float().numpy()))
 
 
 def _parameter_for(extra: Any, inputs: Any, free: list[str], parameters: ForwardParameters) -> str | None:

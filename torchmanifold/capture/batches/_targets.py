@@ -34,7 +34,7 @@ class Targets:
     latents: np.ndarray | None = None
     """`(examples, d)` real numbers."""
     label_map: np.ndarray | None = None
-    """A class for each position: `(examples, steps)` or `(examples, height, width)`."""
+    """A class for each position: `(examples, steps)`, `(examples, height, width)`, or more axes for volumes."""
 
     @property
     def size(self) -> int | None:
@@ -68,8 +68,10 @@ def read_targets(
     if array.ndim == 1:
         return _read_vector(array, are_named), None
 
+    if array.ndim == len(input_shape) == 3 and array.shape[1] == 1 and positional:
+        array = array[:, 0]
     label_map = _as_label_map(array, input_shape, positional)
-    pooling = "steps" if array.ndim == 2 else "pixels"
+    pooling = "steps" if array.ndim == 2 and positional != {"pixels"} else "pixels"
     if label_map is not None and pooling in positional:
         return {TargetKind.POSITIONS: Targets(label_map=label_map)}, None
     hint = f"There is a label for each position. To make each a point, pass `pooling={pooling!r}`."
@@ -130,11 +132,14 @@ def _as_label_map(array: np.ndarray, input_shape: tuple[int, ...], positional: s
         runs_along_the_inputs = array.shape[1] in input_shape[1:]
         is_one_hot_code = array.dtype.kind == "f" and is_one_hot(array)
         return None if is_binary and (is_one_hot_code or not runs_along_the_inputs) else array.astype(np.int64)
-    if array.ndim == 4 and array.shape[1] == 1:
+    # A map has the axes of the inputs' positions, and perhaps one for a single channel or for one-hot classes.
+    has_channels = array.ndim == (len(input_shape) if len(input_shape) > 3 else 4)
+    if has_channels and array.shape[1] == 1:
         return array[:, 0].astype(np.int64)
-    if array.ndim == 4 and "pixels" in positional and is_one_hot(array):
+    if has_channels and "pixels" in positional and is_one_hot(array):
         return array.argmax(axis=1)
-    return array.astype(np.int64) if array.ndim == 3 and len(input_shape) != 3 else None
+    is_map = array.ndim == len(input_shape) - 1 or (array.ndim == 3 and len(input_shape) != 3)
+    return array.astype(np.int64) if is_map else None
 
 
 def _is_whole(array: np.ndarray) -> bool:

@@ -4,7 +4,8 @@ Shapes cannot tell a batch of 32 from a sequence of 32 steps, nor show that a mo
 model is run again on up to eight examples, with one thing changed each time. Each such run is a *trial*, and the
 *base* trial is the one that the others are compared with.
 
-    one example fewer   the axis that shrinks is the batch
+    one example fewer   the axis that shrinks is the batch. This trial has another seed, and if any value changes, two
+                        more tell whether the other examples or chance did it
     another order       each row must follow its example, or else a permutation that the model applied must explain it
     less padding        the axis that shrinks holds the steps, by as much as its own mask, and no point may change
 
@@ -15,6 +16,8 @@ that the user's loop makes itself, usually `model(inputs)`; these are the calls 
     _check.py        `LayoutCheck` runs the trials of one outermost call, and finds the batch axis
     _trial.py        `TrialForward` is one trial, and the sketches that it keeps of the outputs
     _row_order.py    whether rows follow their examples; logging the model's permutations
+    _independence.py whether a point depends on the rest of the batch, or on chance
+    _channel_log.py  follows the axis of the channels through a trial
     _cutting.py      the same call with less padding
     _padding.py      `MaskMatcher` finds each layer's own mask, and tests whether padding changes its points
     _mask_rules.py   `MaskRule` says how a layer's valid steps follow from a mask; logging the masks of a pass

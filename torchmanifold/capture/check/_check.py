@@ -1,22 +1,36 @@
-"""Runs the trials of one outermost call, at most four, and finds each layer's batch axis and row order from them."""
+"""Runs the trials of one outermost call, and finds each layer's batch axis and row order from them."""
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import nn
 
 from torchmanifold._errors import Note, describe
+from torchmanifold.capture._trees import first_tensor, map_leaves
 from torchmanifold.capture.batches._batch import Batch
 from torchmanifold.capture.batches._calls import ExampleSlicer, ModuleCall, UnrepeatableError
+from torchmanifold.capture.batches._packing import positions_in
 from torchmanifold.capture.check._cutting import cut_padding
+from torchmanifold.capture.check._independence import (
+    MIXES_DOCUMENTS,
+    changed_at,
+    first_half_only,
+    has_changed,
+    with_cautions,
+)
 from torchmanifold.capture.check._layout import BatchAxis, OutputLayout
 from torchmanifold.capture.check._padding import CandidateMasks, MaskMatcher, PaddingComparison
 from torchmanifold.capture.check._row_order import OrderVerdict, judge_order, other_order, restored
-from torchmanifold.capture.check._trial import AxesOf, TrialForward
+from torchmanifold.capture.check._trial import AxesOf, TrialForward, TrialOutput
 from torchmanifold.capture.isolation._guard import SavedState
 from torchmanifold.capture.isolation._hooking import HOOKING
 from torchmanifold.capture.isolation._tensors import ExchangeRefusedError
+from torchmanifold.capture.layers._automatic import AutomaticChoice
+from torchmanifold.capture.layers._flow import DataFlow
 from torchmanifold.capture.layers._names import Layer
 from torchmanifold.capture.layers._options import OutputOptions, for_layer
 
@@ -45,6 +59,8 @@ class LayoutCheck:
     """The likely batch axis of an argument whose first two axes both fit, or None if nothing speaks for either."""
     state: SavedState
     """What the module is returned to after each trial."""
+    automatic: AutomaticChoice | None
+    """If it is given, the first trial follows the data through all the `layers`, and the others keep its candidates."""
 
     def __post_init__(self) -> None:
         self._slicer = ExampleSlicer(self.batch.size, self.batch.lists_examples, self.square_axis or 0)
@@ -59,28 +75,72 @@ class LayoutCheck:
 
         Raises `UnrepeatableError` if the call cannot be made again.
         """
-        try:
-            fewer = self._with_one_fewer()
-            if fewer is None:  # the model takes only whole batches
-                self._rows = np.arange(self.batch.size)
-            axes_of = _axes_that_shrink(fewer, len(self._rows))
-            base = self._trial(self._rows, axes_of)
-        except UnrepeatableError:
-            raise
-        except Exception as error:  # the model's own
-            raise UnrepeatableError(f"it then raises {describe(error)}") from error
-
+        # Rows of packed documents cannot be cut. A sharded model's other processes may have such.
+        if self.batch.documents is not None or (self.is_sharded and positions_in(self.call.arguments) is not None):
+            self._propose_candidates(None)
+            return ({} if self.is_sharded else self._layouts_that_mix_documents()), False
+        fewer, base, axes_of = self._first_trials()
         order = other_order(len(self._rows))
         # A model that refuses another order, as packing with `enforce_sorted` does, does not sort the batch.
         reordered = self._attempt(self._rows[order], axes_of)
         if self._is_undecidable:  # only now, because a sharded model's other processes make those trials too
             raise UnrepeatableError("the loop gives it a tensor with as many steps as examples")
         layouts = {name: _find_rows(name, base, reordered, order) for name in base.outputs}
+        if fewer is None and any(one.is_reordered and one.permutation is None for one in layouts.values()):
+            raise UnrepeatableError("it takes neither fewer rows nor the same in another order, as with a graph")
+        layouts = {name: _with_channels(layout, base.outputs[name]) for name, layout in layouts.items()}
 
         masks = CandidateMasks(base, reordered, order)
         matcher = MaskMatcher(masks, self._with_less_padding(masks, layouts))
-        found = {(name, len(base.outputs[name].shape)): matcher.match(name, one) for name, one in layouts.items()}
+        layouts = {name: matcher.match(name, layout) for name, layout in layouts.items()}
+        if fewer is not None and (self.is_sharded or has_changed(layouts, base, fewer)):
+            # That trial had one example fewer and another seed. Two more tell which of the two made the change.
+            half = self._attempt(self._rows[first_half_only(len(order))], axes_of)
+            reseeded = self._attempt(self._rows, axes_of, seed=1)
+            layouts = with_cautions(layouts, base, (half, reseeded, reordered), self.options.pooling)
+        found = {(name, len(base.outputs[name].shape)): layout for name, layout in layouts.items()}
         return found, any(one.may_hold_padding for one in found.values()) and not masks.have_padding
+
+    def _layouts_that_mix_documents(self) -> dict[tuple[str, int], OutputLayout]:
+        """Overwrite the first of the packed documents, and caution the layers in which the second one changes."""
+        documents, tokens, axis = self.batch.documents, first_tensor(self.call.arguments), BatchAxis(0)
+        if documents is None or not isinstance(tokens, torch.Tensor) or tokens.shape[:2] != documents.shape:
+            return {}
+        first, second = (places[places >= 0] for places in documents.places[:2])
+        order = torch.arange(math.prod(documents.shape), device="cpu").index_fill(0, first, second[-1])
+        changed = tokens.flatten(0, 1)[order].view_as(tokens)
+        arguments = map_leaves(self.call.arguments, lambda _, leaf: changed if leaf is tokens else leaf)
+        calls, rows = (self.call, replace(self.call, arguments=arguments)), np.arange(len(tokens))
+        base, other = (self._run(TrialForward(call, rows, {}, lambda *_: [axis])) for call in calls)
+        cautioned = OutputLayout(axis, cautions=(MIXES_DOCUMENTS,))
+        return {(name, 3): cautioned for name in changed_at(second.numpy(), documents.shape, base, other)}
+
+    def _first_trials(self) -> tuple[TrialForward | None, TrialForward, AxesOf]:
+        """The trial with one example fewer, the base trial, and the axes that differ between them."""
+        fewer = None
+        try:
+            fewer = self._with_one_fewer()
+        finally:
+            self._propose_candidates(fewer)
+        if fewer is None:  # the model takes only whole batches
+            self._rows = np.arange(self.batch.size)
+        axes_of = _axes_that_shrink(fewer, len(self._rows))
+        try:
+            return fewer, self._trial(self._rows, axes_of), axes_of
+        except Exception as error:  # the model's own
+            raise UnrepeatableError(f"it then raises {describe(error)}") from error
+
+    def _propose_candidates(self, trial: TrialForward | None) -> None:
+        """Show `automatic` the flow of data in a trial, or else in the whole call, and go on with its candidates."""
+        if self.automatic is None:
+            return
+        if trial is None:
+            trial = TrialForward(self.call, np.arange(self.batch.size), self.batch.masks, lambda *_: [])
+            with suppress(Exception):  # the real call will raise it again
+                self._run(trial)
+        assert trial.flow is not None
+        self.automatic.propose(self.module, trial.flow)
+        self.layers, self.automatic = [one for one in self.layers if one in self.automatic.candidates], None
 
     def _with_one_fewer(self) -> TrialForward | None:
         """Run the trial that lacks the last example, or return None if the model refuses it.
@@ -89,7 +149,7 @@ class LayoutCheck:
         """
         rows = self._rows[:-1]
         self._slicer.take(self.call, rows[:1])  # raises if no trial can be made
-        fewer = self._attempt(rows, lambda *_: [])
+        fewer = self._attempt(rows, lambda *_: [], seed=1)
         if not self._slicer.is_ambiguous(self.call):
             return fewer
         if fewer is not None and self.square_axis is None and not self._declared_sizes(fewer):
@@ -101,7 +161,7 @@ class LayoutCheck:
         # The model failed or still saw the whole batch, so it was the steps that we cut. Try the other axis.
         first_choice = self._slicer
         self._slicer = replace(first_choice, preferred_axis=1 - first_choice.preferred_axis)
-        second_try = self._attempt(rows, lambda *_: [])
+        second_try = self._attempt(rows, lambda *_: [], seed=1)
         if second_try is not None and (fewer is None or len(rows) in self._declared_sizes(second_try)):
             return second_try
         self._slicer = first_choice
@@ -135,27 +195,36 @@ class LayoutCheck:
             return None
         return PaddingComparison(masks, cut, shorter)
 
-    def _trial(self, rows: np.ndarray, axes_of: AxesOf) -> TrialForward:
+    def _trial(self, rows: np.ndarray, axes_of: AxesOf, seed: int = 0) -> TrialForward:
         """Run the call on those `rows` of the batch."""
         masks = {path: mask[rows] for path, mask in self.batch.masks.items()}
-        return self._run(TrialForward(self._slicer.take(self.call, rows), rows, masks, axes_of))
+        return self._run(TrialForward(self._slicer.take(self.call, rows), rows, masks, axes_of), seed)
 
-    def _attempt(self, rows: np.ndarray, axes_of: AxesOf) -> TrialForward | None:
+    def _attempt(self, rows: np.ndarray, axes_of: AxesOf, seed: int = 0) -> TrialForward | None:
         """Run a trial that the model may refuse, and return None if it does."""
         try:
-            return self._trial(rows, axes_of)
+            return self._trial(rows, axes_of, seed)
         except Exception:
             return None
 
-    def _run(self, trial: TrialForward) -> TrialForward:
-        """Run a trial in the mode that the model is in, with the same seed every time, and leave no trace."""
+    def _run(self, trial: TrialForward, seed: int = 0) -> TrialForward:
+        """Run a trial in the mode that the model is in, and leave no trace."""
+        trial.flow = DataFlow(trial.call.arguments, trial) if self.automatic else None
         self._n_passes += 1
-        with HOOKING.only_for(trial), self.state.running(seed=0):
+        with HOOKING.only_for(trial), self.state.running(seed):
             try:
                 trial.run(self.module, self.names, self.layers, self.options, may_stop=not self.is_sharded)
             except ExchangeRefusedError:
                 self.met_an_exchange = True
         return trial
+
+
+def _with_channels(layout: OutputLayout, output: TrialOutput) -> OutputLayout:
+    """Add the output's channel axis to its layout, counted as it will be with the batch first."""
+    rows, axis = layout.batch_axis, output.channel_axis
+    if rows is None or axis is None or axis == rows.axis:
+        return layout
+    return replace(layout, channel_axis=axis + (axis < rows.axis) + (rows.per_example > 1))
 
 
 def _some_rows(batch: Batch) -> np.ndarray:

@@ -9,19 +9,27 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchmanifold._errors import WarnOnce, describe
+from torchmanifold._errors import Note, WarnOnce, describe
 from torchmanifold.capture._trees import first_tensor, tensors_in
 from torchmanifold.capture.batches._batch import Batch
 from torchmanifold.capture.batches._calls import ModuleCall
+from torchmanifold.capture.batches._masks import has_a_cache
+from torchmanifold.capture.batches._parts import LABEL_KEYS
 from torchmanifold.capture.check._check import LayoutCheck
 from torchmanifold.capture.check._layout import OutputLayout
 from torchmanifold.capture.check._row_order import is_permuted_copy
 from torchmanifold.capture.isolation._guard import SavedState, Silencer
 from torchmanifold.capture.isolation._sharding import is_sharded
+from torchmanifold.capture.layers._automatic import AutomaticChoice
 from torchmanifold.capture.layers._names import Layer
 from torchmanifold.capture.layers._options import OutputOptions
 
 _AFTER_AN_EXCHANGE = "it exchanges data with other processes before this layer"
+_TARGETS_ARE_AN_INPUT = Note(
+    "The loop gives the model the item of the batch that is taken for the labels, so it is probably an input. Say "
+    "which item the labels are with `unpack=`.",
+    mark="labels are an input",
+)
 _ALIKE = 0.5  # the correlation above which two tensors hold the same data
 
 
@@ -33,8 +41,10 @@ class KnownLayouts:
     """Each layout, by the layer's name and the number of axes of its output."""
     failures: dict[str, str] = field(default_factory=dict)
     """For each layer that could not be checked, the reason."""
-    outermost: list[nn.Module] = field(default_factory=list)
-    """The modules that the loop calls itself."""
+    outermost: dict[nn.Module, bool] = field(default_factory=dict)
+    """The modules that the loop calls itself, each with whether the call that was checked had a cache."""
+    notes: tuple[Note, ...] = ()
+    """What the check has to say of the batch, and so of every layer."""
     is_permuted: bool = False
     """Whether the loop itself had reordered the examples before its latest call."""
     awaits_padding: bool = False
@@ -53,12 +63,12 @@ class LayoutDetector:
         self._is_sharded = is_sharded(next(iter(names)))
         self._by_form: dict[Any, KnownLayouts] = {}
 
-    def layouts_for(self, batch: Batch) -> KnownLayouts:
+    def layouts_for(self, batch: Batch, is_first: bool) -> KnownLayouts:
         """The layouts for batches like this one. If they are not complete, pass each outermost call to `check`."""
         ranks = [one.data.ndim for one in tensors_in([batch.inputs, batch.keywords])]
         # A sharded model's trials need all processes. One cannot tell whether the others would check again.
         form = None if self._is_sharded else (frozenset(ranks), tuple(batch.masks))
-        known = self._by_form.get(form)
+        known = None if is_first else self._by_form.get(form)
         if known is not None and known.is_complete and (self._is_sharded or not _would_show_more(batch, known)):
             return known
         self._by_form[form] = KnownLayouts(is_from_one_example=batch.size == 1)
@@ -71,25 +81,32 @@ class LayoutDetector:
         return [module for module in self._names if any(inner in hooked for inner in module.modules())]
 
     def check(
-        self, known: KnownLayouts, module: nn.Module, call: ModuleCall, batch: Batch, layers: list[Layer]
+        self,
+        known: KnownLayouts,
+        module: nn.Module,
+        call: ModuleCall,
+        batch: Batch,
+        layers: list[Layer],
+        automatic: AutomaticChoice | None,
     ) -> None:
         """Check one outermost call, unless its module was checked already, and add what is found to `known`."""
         if module in known.outermost:
             return
-        known.outermost.append(module)
+        known.outermost[module] = has_a_cache(call.arguments)
+        if _takes_the_targets(call, batch):
+            known.notes = (_TARGETS_ARE_AN_INPUT,)
         given, own = first_tensor(call.arguments), first_tensor(batch.inputs)
-        inside = set(module.modules())
-        reads_the_input = given is own and not batch.lists_examples
-        layers = [one for one in layers if one.module in inside or (one.module is None and reads_the_input)]
+        layers = list(dict.fromkeys(layers + automatic.possible)) if automatic else layers
+        layers = _layers_in(module, layers, reads_the_input=given is own and not batch.lists_examples)
         try:
             # It stays so for later calls, such as of a head on the shuffled features.
             known.is_permuted = given is not own and (known.is_permuted or _is_permuted(given, own, batch.size))
             axis = self._square_axis(given, own)
             with self._silencer():
                 # Which trials are made depends on the data, so the other processes cannot be asked to take part.
-                state = SavedState(module, may_exchange=self._is_sharded)
+                state = SavedState(module, call.arguments, may_exchange=self._is_sharded)
                 check = LayoutCheck(
-                    module, call, batch, layers, self._names, self._options, self._is_sharded, axis, state
+                    module, call, batch, layers, self._names, self._options, self._is_sharded, axis, state, automatic
                 )
                 try:
                     layouts, awaits_padding = check.run()
@@ -124,6 +141,17 @@ class LayoutDetector:
         declared = {one.batch_first for one in self._names if isinstance(getattr(one, "batch_first", None), bool)}
         is_feature_map = given.ndim in ranks and (given.ndim > 3 or False not in declared)
         return 0 if given.ndim == 2 or is_feature_map or declared == {True} else None
+
+
+def _layers_in(module: nn.Module, layers: list[Layer], reads_the_input: bool) -> list[Layer]:
+    inside = set(module.modules())
+    return [one for one in layers if one.module in inside or (one.module is None and reads_the_input)]
+
+
+def _takes_the_targets(call: ModuleCall, batch: Batch) -> bool:
+    """Whether the item that was taken for the targets is an argument, under a name that is none of theirs."""
+    names = [name for name, value in call.arguments.items() if value is batch.given_targets]
+    return batch.given_targets is not None and any(name not in LABEL_KEYS for name in names)
 
 
 def _would_show_more(batch: Batch, known: KnownLayouts) -> bool:

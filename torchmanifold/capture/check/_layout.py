@@ -77,9 +77,13 @@ class OutputLayout:
     """How to find its valid steps, if a mask fits it."""
     step_axis: int | None = None
     """With the batch first, the axis that shrank when padding was cut."""
+    channel_axis: int | None = None
+    """With the batch first, the axis of the channels, if it could be followed."""
     may_hold_padding: bool = False
     """Whether it may run over padded steps, though no mask fits it."""
     doubts: tuple[Note, ...] = ()
+    cautions: tuple[Note, ...] = ()
+    """Notes on how the model is run, which another choice of layers would not mend."""
     is_checked: bool = True
     """False for a stand-in that rests on the output's shape alone."""
 

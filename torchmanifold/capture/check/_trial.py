@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeAlias
@@ -15,10 +15,13 @@ from torchmanifold._tensors import Random
 from torchmanifold.capture._early_stop import stopping_early, vocabulary_head
 from torchmanifold.capture._trees import first_tensor
 from torchmanifold.capture.batches._calls import ModuleCall
+from torchmanifold.capture.check._channel_log import ChannelLog
 from torchmanifold.capture.check._layout import BatchAxis
 from torchmanifold.capture.check._mask_rules import SLIDING_MODULES, MaskLog, SlidingWindow
 from torchmanifold.capture.check._row_order import PermutationLog
 from torchmanifold.capture.isolation._hooking import HOOKING
+from torchmanifold.capture.layers._automatic import is_large_head
+from torchmanifold.capture.layers._flow import DataFlow
 from torchmanifold.capture.layers._names import Layer, is_hookable
 from torchmanifold.capture.layers._options import OutputOptions
 from torchmanifold.sampling import sketch
@@ -52,6 +55,9 @@ class TrialOutput:
     shape: tuple[int, ...] = ()
     sketches: dict[BatchAxis, OutputSketch] = field(default_factory=dict)
     """One for each axis that may run over the examples."""
+    first_example: dict[int, np.ndarray] = field(default_factory=dict)
+    """A few values of the first row along each axis that is as long as the batch."""
+    channel_axis: int | None = None
     knows_its_padding: bool = False
     """Whether it is a packed or nested tensor."""
     rounding: float = 0.0
@@ -70,6 +76,9 @@ class TrialForward:
         self.outputs: dict[str, TrialOutput] = {}
         self.mask_log = MaskLog(masks)
         self.permutations = PermutationLog(len(rows), owner=self)
+        self.flow: DataFlow | None = None
+        """Set this before `run` to have the data followed."""
+        self._channels = ChannelLog()
         self.windows: list[tuple[SlidingWindow, int]] = []
         """The convolutions and poolings over steps that ran, each with the length of its input."""
         self.declared_sizes: list[int] = []
@@ -88,22 +97,29 @@ class TrialForward:
         with ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore")
-            for inner in module.modules():
-                if inner in names and is_hookable(inner):
-                    hook = partial(self._note_inputs, names[inner])
-                    stack.enter_context(HOOKING.hidden(inner.register_forward_pre_hook(hook, with_kwargs=True)))
+            hooks = []
+            for inner in (one for one in module.modules() if one in names and is_hookable(one)):
+                hooks += [inner.register_forward_pre_hook(partial(self._note_inputs, names[inner]), with_kwargs=True)]
+                hooks += [] if self.flow is None else [inner.register_forward_hook(self.flow.leave)]
             for layer in layers:
                 full_name = "" if layer.module is None else names.get(layer.module, layer.name)
                 note_output = partial(self._note_output, layer, full_name, options)
                 if layer.module is None:
                     note_output(None, None, first)
                 elif is_hookable(layer.module):
-                    stack.enter_context(HOOKING.hidden(layer.module.register_forward_hook(note_output)))
-            with self.permutations, stopping_early(layers, vocabulary_head(module) if may_stop else None, self):
+                    hooks += [layer.module.register_forward_hook(note_output)]
+            for hook in hooks:
+                stack.enter_context(HOOKING.hidden(hook))
+            head = vocabulary_head(module) if may_stop else None
+            if self.flow is not None:  # any layer may yet be chosen, except for large logits
+                layers, head = [], head if is_large_head(head) else None
+            with self.permutations, self._channels, self.flow or nullcontext(), stopping_early(layers, head, self):
                 self.call.run(module)
 
     def _note_inputs(self, name: str, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.mask_log.note(name, module, args, kwargs)
+        if self.flow is not None:
+            self.flow.enter(module, args, kwargs)
         if not args or not isinstance(args[0], Tensor) or args[0].ndim != 3 or args[0].is_nested:
             return
         window = SlidingWindow.of(module) if isinstance(module, SLIDING_MODULES) else None
@@ -127,6 +143,10 @@ class TrialForward:
             values, valid = options.tensor_of(layer, output)
             kept.shapes[call] = shape = tuple(values.shape)
             axes = self._axes_of(layer.name, call, shape)
+            for axis in (axis for axis, length in enumerate(shape) if length == len(self.rows)):
+                first = values.select(axis, 0).flatten()
+                kept.first_example[axis] = first[:: len(first) // 64 | 1].cpu().double().numpy()
+            kept.channel_axis = self._channels.axes.get(values)
             if axes or not kept.sketches:
                 kept.sketches = {axis: _sketch_output(axis.batch_first(values, len(self.rows))) for axis in axes}
                 kept.shape, kept.knows_its_padding, kept.rounding = shape, valid is not None, _rounding(values)

@@ -37,7 +37,7 @@ class TensorGuard(TorchDispatchMode):
         self._identities = [_Identity(tensor, keeps_data) for _, tensor in tensors]
         gradients = [(f"{path}.grad", one.grad) for path, one in tensors if one.is_leaf]
         everything = [*tensors, *gradients]
-        self._guarded = {storage._cdata: (path, storage) for path, one in everything for storage in _storages_of(one)}
+        self._guarded = {storage._cdata: (path, storage) for path, one in everything for storage in storages_of(one)}
         self._sums = self._checksums()
         self._copies: dict[int, UntypedStorage] = {}
 
@@ -52,7 +52,7 @@ class TensorGuard(TorchDispatchMode):
                 raise ExchangeRefusedError
             self.n_exchanges += 1
         if _may_write(op):
-            for storage in (storage for tensor in _written(op, args, kwargs) for storage in _storages_of(tensor)):
+            for storage in (storage for tensor in _written(op, args, kwargs) for storage in storages_of(tensor)):
                 if storage._cdata in self._guarded and storage._cdata not in self._copies:
                     # The copy goes to the CPU, where memory is less scarce.
                     self._copies[storage._cdata] = storage.clone() if storage.device.type == "cpu" else storage.cpu()
@@ -124,7 +124,7 @@ def _view_of(tensor: Tensor) -> tuple[Any, ...]:
     return tensor.dtype, tensor.device, place
 
 
-def _storages_of(tensor: Any) -> Iterator[UntypedStorage]:
+def storages_of(tensor: Any) -> Iterator[UntypedStorage]:
     """The blocks of memory behind a tensor, also one that is sparse or wraps others. Offloaded weights have none."""
     if isinstance(tensor, list | tuple):
         parts = tensor
@@ -142,7 +142,7 @@ def _storages_of(tensor: Any) -> Iterator[UntypedStorage]:
         except RuntimeError:  # its values are not in memory that we can see
             return
     for part in parts:
-        yield from _storages_of(part)
+        yield from storages_of(part)
 
 
 @cache

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from torch import jit, nn
 
@@ -13,10 +13,11 @@ from torchmanifold._errors import OptionError, closest
 Layers: TypeAlias = str | type | Sequence[str | type]
 
 INPUT, OUTPUT = "input", "output"
-CONTAINERS = (nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)
+_CONTAINERS = (nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)
 _DATA_PARALLEL = (nn.parallel.DistributedDataParallel, nn.DataParallel)
 # Where torch.compile, Fabric, activation checkpointing and FSDP keep the module that they wrap.
 _WRAPPED = ("_orig_mod", "_original_module", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")
+_ADAPTED = {"PeftModel": "base_model", "PeftMixedModel": "base_model", "BaseTuner": "model"}
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,11 @@ def is_hookable(module: nn.Module) -> bool:
     return not isinstance(module, jit.ScriptModule)
 
 
+def is_container(module: nn.Module) -> bool:
+    """Whether it only holds other modules or parameters, and cannot be called. DenseNet's blocks are dicts that can."""
+    return isinstance(module, _CONTAINERS) and type(module).forward is nn.Module.forward
+
+
 def networks_of(module: nn.Module) -> list[nn.Module]:
     """The direct children that have weights. They are not unwrapped, so they can be called as the loop would."""
     return [child for child in module.children() if any(True for _ in child.parameters())]
@@ -61,8 +67,18 @@ def networks_of(module: nn.Module) -> list[nn.Module]:
 
 def children(module: nn.Module) -> dict[str, nn.Module]:
     """The direct children by name, unwrapped. Parametrisations compute weights, not features, and are left out."""
-    named = module._modules.items()
-    return {name: unwrap(child) for name, child in named if child is not None and name != "parametrizations"}
+    named = {name: child for name, child in module._modules.items() if child is not None}
+    kinds = {kind.__name__ for kind in type(module).__mro__}
+    # PEFT's wrappers call the `forward` of what they hold, past its hooks. So they stay, and show its children.
+    for wrapper, inner in _ADAPTED.items():
+        if wrapper in kinds and inner in named:
+            return children(named.pop(inner)) | {name: unwrap(one) for name, one in named.items()}
+    if "ModulesToSaveWrapper" in kinds:
+        saved: Any = module
+        active = [saved.active_adapter] if isinstance(saved.active_adapter, str) else saved.active_adapter
+        in_use = [name for name in active if name in saved.modules_to_save and not saved.disable_adapters]
+        return children(saved.modules_to_save[in_use[0]] if in_use else saved.original_module)
+    return {name: unwrap(child) for name, child in named.items() if name != "parametrizations"}
 
 
 def descendants(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Module]]:
@@ -87,7 +103,8 @@ def find_layers(model: nn.Module, requests: list[str]) -> list[Layer]:
     everything = dict(descendants(model))
     found: dict[str, Layer] = {}
     for request in requests:
-        layers = _matches(everything, request)
+        layers = _matches_as_stored(model, request) if "base_model." in request else []
+        layers = layers or _matches(everything, request)
         if not layers and request in (INPUT, OUTPUT):
             layers = [Layer(request, None if request == INPUT else model, request=request)]
         if not layers:
@@ -96,6 +113,7 @@ def find_layers(model: nn.Module, requests: list[str]) -> list[Layer]:
             # A name with a wrapper in it, such as "_orig_mod.fc", is logged as the user wrote it.
             plain = find_layers(model, [_without_wrappers(request)])
             layers = [replace(one, name=request if len(plain) == 1 else one.name, request=request) for one in plain]
+        layers = layers or _matches_as_stored(model, request)
         if not layers:
             types = {f"type:{type(module).__name__}" for module in everything.values()}
             known = sorted(types) if request.startswith("type:") else [INPUT, OUTPUT, *everything]
@@ -110,11 +128,17 @@ def find_layers(model: nn.Module, requests: list[str]) -> list[Layer]:
 
 def is_match(name: str, pattern: str) -> bool:
     """Whether `pattern` is the name itself, which may hold brackets, or a glob that fits it."""
-    return name == pattern or fnmatchcase(name, pattern)
+    return name == pattern or any(fnmatchcase(name, one) for one in (pattern, pattern.replace("base_model.model.", "")))
 
 
 def _without_wrappers(name: str) -> str:
     return ".".join(part for part in name.split(".") if part not in (*_WRAPPED, "_forward_module")) or OUTPUT
+
+
+def _matches_as_stored(model: nn.Module, request: str) -> list[Layer]:
+    """Match the names that `named_modules` shows, which include PEFT's wrappers, and log them as they are."""
+    stored = ({name: one for name, one in root.named_modules() if name} for root in (model, *model.children()))
+    return next(filter(None, (_matches(modules, request) for modules in stored)), [])
 
 
 def _matches_inside(model: nn.Module, request: str) -> list[Layer]:
@@ -144,6 +168,6 @@ def _matches(modules: dict[str, nn.Module], request: str) -> list[Layer]:
     for name, module in modules.items():
         # A glob means the outermost modules that it matches: "layer*" is the stages, not all inside them.
         inner = bool(names) and name.startswith(names[-1] + ".")
-        if is_match(name, pattern) and not inner and not isinstance(module, CONTAINERS):
+        if is_match(name, pattern) and not inner and not is_container(module):
             names.append(name)
     return [Layer(name + suffix, modules[name], call, request) for name in names]

@@ -29,10 +29,12 @@ class OutputArranger:
     def __init__(self, batch: Batch, options: OutputOptions, known: KnownLayouts, channels: ChannelFinder) -> None:
         self.batch, self.options, self.known, self._channels = batch, options, known, channels
         self.mask_log, self.permutations = MaskLog(batch.masks), PermutationLog(batch.size, owner=None)
+        self.is_like_the_checked_call = True
+        """False in a call that continues from a cache, if the layouts were found on the prefix that filled it."""
 
     def awaits_mask(self, layer: Layer, values: Tensor) -> bool:
         """Whether the layer's mask is yet to be logged, as when an embedding runs before the module that gets it."""
-        layout = self.known.layouts.get((layer.name, values.ndim))
+        layout = self._layouts().get((layer.name, values.ndim))
         return layout is not None and layout.mask is not None and layout.mask.source not in self.mask_log.masks
 
     def arrange(
@@ -53,14 +55,17 @@ class OutputArranger:
         return ArrangedOutput(values, valid, call=call), layout if valid is None else replace(layout, doubts=())
 
     def advice_for(self, layer: Layer, layout: OutputLayout) -> tuple[Note, ...]:
-        """A note that says why the layer could not be checked, if it could not."""
-        if layout.is_checked or layer.name not in self.known.failures:
-            return ()
-        return (Note(_UNCHECKED.format(self.known.failures[layer.name].rstrip(".")), mark="not checked"),)
+        """What the check has to say that is no reason to leave the layer out, such as why it could not be checked."""
+        cause = None if layout.is_checked else self.known.failures.get(layer.name)
+        notes = (Note(_UNCHECKED.format(cause.rstrip(".")), mark="not checked"),) if cause else ()
+        return (*notes, *layout.cautions, *self.known.notes)
+
+    def _layouts(self) -> dict[tuple[str, int], OutputLayout]:
+        return self.known.layouts if self.is_like_the_checked_call else {}
 
     def _batch_first(self, layer: Layer, values: Tensor, knows_its_padding: bool) -> tuple[OutputLayout, Tensor]:
         """The output's layout, from the check or else from its shape, and its values with the examples on axis 0."""
-        size, layouts = self.batch.size, self.known.layouts
+        size, layouts = self.batch.size, self._layouts()
         layout = layouts.get((layer.name, values.ndim))
         if knows_its_padding:
             if len(values) != size:
@@ -87,7 +92,7 @@ class OutputArranger:
         if layout.step_axis is not None and values.ndim == 3:
             channel_axis = 3 - layout.step_axis
         elif rules or (pooling != "flatten" and not callable(pooling)):
-            channel_axis = self._channels.axis(layer.name, layer.module, tuple(values.shape))
+            channel_axis = layout.channel_axis or self._channels.axis(layer.name, layer.module, tuple(values.shape))
         if callable(pooling) and channel_axis != values.ndim - 1:  # the function gets the layer's own axes
             return ArrangedOutput(values), layout
 
@@ -101,19 +106,20 @@ class OutputArranger:
         return ArrangedOutput(values, is_subsampled=self._channels.shortens_steps), layout
 
     def _mask_rules(self, layout: OutputLayout) -> list[MaskRule]:
-        """The rule for the layer's own mask or, if it was not checked, one for each mask of the batch."""
+        """The rule for the layer's own mask or, if it was not checked, one for each mask of the call or the batch."""
         if layout.is_checked:
             return [layout.mask] if layout.mask and layout.mask.source in self.mask_log.masks else []
-        return [MaskRule(source) for source in self.mask_log.masks if source.module is None]
+        of_the_call = [source for source in self.mask_log.masks if source.module is not None]
+        return [MaskRule(source) for source in of_the_call or self.mask_log.masks]
 
     def _with_mask(self, values: Tensor, rules: list[MaskRule]) -> ArrangedOutput | None:
-        """A sequence with its valid steps, or None unless exactly one of the rules gives a mask of its shape."""
+        """A sequence with its valid steps, or None unless the rules give exactly one mask of its shape."""
         logged, orders = self.mask_log.masks, self.permutations.orders
         masks = {rule: rule.apply(logged[rule.source], orders, values.shape[1]) for rule in rules}
         fitting = [rule for rule, mask in masks.items() if mask.shape == values.shape[:2]]
-        if len(fitting) != 1:
+        if not fitting or not all(masks[rule].equal(masks[fitting[0]]) for rule in fitting):
             return None
-        (rule,) = fitting
+        rule = fitting[0]
         if self.batch.label_map is not None and "labels" in self.batch.keywords and not rule.source.belongs_to_decoder:
             raise ValueError("The labels are the decoder's, and this layer runs over the encoder's steps.")
         is_trimmed, is_subsampled = rule.source.path == "input", bool(rule.windows)

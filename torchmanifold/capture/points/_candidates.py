@@ -108,18 +108,18 @@ def _pixels(output: ArrangedOutput, label_map: np.ndarray | None, input_shape: t
     examples, positions = np.divmod(np.arange(len(values) * n_positions), n_positions)
     labels = None
     if label_map is not None:
-        if label_map.ndim != 3:
-            raise ValueError(_NO_POSITIONS)
-        height, width = _grid(tuple(values.shape[1:-1]), input_shape[-2:] or label_map.shape[1:])
-        rows, columns = _nearest(height, label_map.shape[1]), _nearest(width, label_map.shape[2])
-        labels = label_map[:, rows[:, None], columns].ravel()
+        grid = _grid(tuple(values.shape[1:-1]), input_shape[-2:] or label_map.shape[1:], label_map.ndim - 1)
+        centres = map(_nearest, grid, label_map.shape[1:])
+        labels = label_map[np.ix_(np.arange(len(label_map)), *centres)].ravel()
     return CandidatePoints(values.flatten(0, -2), np.arange(len(examples)), examples, positions, labels)
 
 
-def _grid(positions: tuple[int, ...], image: tuple[int, ...]) -> tuple[int, int]:
-    """A feature map's height and width. Patch tokens run row by row over the image."""
-    if len(positions) == 2:
-        return positions[0], positions[1]
+def _grid(positions: tuple[int, ...], image: tuple[int, ...], n_axes: int) -> tuple[int, ...]:
+    """A feature map's lengths along the `n_axes` axes of the labels. Patch tokens run row by row over an image."""
+    if len(positions) == n_axes:
+        return positions
+    if n_axes != 2:
+        raise ValueError(f"Its positions {positions} lack the {n_axes} axes of the labels. Choose another layer.")
     n_tokens = math.prod(positions)
     height = max(1, round(math.sqrt(n_tokens * image[0] / image[1])))
     if len(positions) == 1 and n_tokens % height == 0 and abs(n_tokens / height * image[0] / image[1] - height) < 1:

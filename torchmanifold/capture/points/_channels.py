@@ -1,4 +1,4 @@
-"""Finds the axis of an output that holds the channels, from the widths of the modules that made it."""
+"""Finds an output's channel axis from the widths of the modules that made it, where the check could not follow it."""
 
 from torch import nn
 

@@ -117,6 +117,9 @@ class OpenBatch:
         captured.shape, captured.is_float = tuple(values.shape), values.is_floating_point()
         if values.is_complex():
             raise ValueError("Its output is complex. Make it real with `select=torch.view_as_real`.")
+        documents = self.arranger.batch.documents
+        if documents is not None and documents.holds_tokens(values):
+            values, valid = documents.unpack(values)
         call = captured.n_calls - 1
         if wait or self.arranger.awaits_mask(captured.layer, values):
             captured.deferred = partial(self._offer, captured, values.clone(), valid, call)
