@@ -17,6 +17,7 @@ _EMPTY = "<p>Nothing has been measured.</p>"
 def write_page(folder: Location, reports: Mapping[str, Runs], drawn: Mapping[str, list[Picture]] | None = None) -> None:
     """Write `report.html` for one report, or for a comparison of several.
 
+    `reports` maps a name to one report, or to several of different training seeds. A lone report's name is empty.
     `drawn` holds what `pictures` already gave for some splits of the one report, so that they are not drawn again.
     """
     groups = {name: results.as_runs(runs) for name, runs in reports.items()}
@@ -32,24 +33,24 @@ def notebook_view(report: Records) -> str:
     if not report.measurements:
         return _EMPTY
     overview = pictures({"": report}, None, only_overview=True)
-    return _html.fragment(_split(report, report.splits[0], overview))
+    return _html.fragment(_page_of_split(report, report.splits[0], overview))
 
 
 def _report(report: Records, drawn: Mapping[str, list[Picture]]) -> str:
     """The page of one report. Every split but the first is folded away."""
-    pages = {split: _split(report, split, drawn.get(split) or pictures({"": report}, split)) for split in report.splits}
+    pages = {one: _page_of_split(report, one, drawn.get(one) or pictures({"": report}, one)) for one in report.splits}
     first, *others = list(pages.items()) or [("", _EMPTY)]
     return first[1] + "".join(_html.folded(f"Data: {split}", page) for split, page in others)
 
 
-def _split(report: Records, split: str, drawn: list[Picture]) -> str:
+def _page_of_split(report: Records, split: str, drawn: list[Picture]) -> str:
     """The first screen for one split of a report, and then its folded sections."""
     facts = [f"data: {split}"] if len(report.splits) > 1 else []
-    drivers = _html.figures(drawn, "drivers") + _html.bullets(results.capacity_changes(report, split))
+    causes = _html.figures(drawn, "drivers") + _html.bullets(results.capacity_changes(report, split))
     parts = [
         _html.quiet(" · ".join(facts + results.sample_facts(report, split))),
         _first_screen(results.findings_of(report, split), drawn),
-        _html.folded("What drove capacity", drivers),
+        _html.folded("What drove capacity", causes),
     ]
     glossary, has_overview = results.glossary_of(report), any(picture.section == OVERVIEW for picture in drawn)
     for analysis, keys in by_analysis(main_keys(report, split)).items():
@@ -63,7 +64,7 @@ def _split(report: Records, split: str, drawn: list[Picture]) -> str:
 
 
 def _comparison(groups: Groups) -> str:
-    """The page that compares each group with the first. It tests the first shared key of each analysis."""
+    """The page that compares each group with the first. Of each analysis that all share, it tests one measure."""
     drawn, runs = pictures(groups, None), results.runs_of(groups)
     tested = results.headlines(results.compared_keys(groups))
     leading = results.against_the_first(groups, tested[0]) if tested else []

@@ -10,6 +10,8 @@ layer share one Gram matrix K, whatever their signs and targets.
 
 Words:
 
+- The *constant coordinate* is a 1 appended to every point, which gives a readout its bias. The bias is then a part of
+  v and counts in its length. A *free intercept* is a bias that does not.
 - A point's *weight* is its multiplier λ.
 - The *support* of an answer is the set of points with a positive weight. It usually holds a few percent of them, so the
   solvers grow it from nothing.

@@ -1,8 +1,8 @@
 """Projections for readouts with a free intercept, which adds the constraint Σ yᵢλᵢ = 0.
 
-For points with a constant coordinate, that sum is the projection's constant coordinate. It is a rising, piecewise
+Here y are the signs and λ the weights. That sum is the projection's constant coordinate. It is a rising, piecewise
 linear function of the target's constant coordinate, with a slope of at most 1. At its root the constraint holds, and
-the target's coordinate is the constraint's multiplier. So any solver serves, and its certificate covers the rest.
+the target's coordinate is the constraint's multiplier. So any solver serves, and certifies the other constraints.
 """
 
 from dataclasses import replace
@@ -21,7 +21,7 @@ def project_with_free_intercept(problems: ConeProblems, solver: str, groups: np.
     """Solve the problems under the further constraint Σ yᵢλᵢ = 0, by a secant search that falls back on bisection.
 
     The points must have their constant coordinate. The targets' constant coordinate is only where the search starts.
-    `groups` is as in `solve_with_kernel`.
+    With `groups`, which gives each point's example, the solution also holds the loss of leaving each example out.
     """
     count = len(problems)
     solution = Solution(np.zeros_like(problems.overlaps), np.zeros(count), np.zeros(count, dtype=bool))
@@ -47,4 +47,4 @@ def project_with_free_intercept(problems: ConeProblems, solver: str, groups: np.
             trial = np.where((below < secant) & (secant < above), secant, (below + above) / 2)
         state = (rows, trial, below, above, shift, signed_sum)
         rows, shift, below, above, last_shift, last_sum = (values[going] for values in state)
-    raise RuntimeError(f"The solver found no intercept for {len(rows)} of {count} projections. Use `bias=True`.")
+    raise RuntimeError(f"The solver found no free intercept for {len(rows)} of {count} projections. Use `bias=True`.")

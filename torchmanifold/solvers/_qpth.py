@@ -24,8 +24,8 @@ def load_qpth() -> Any:
 
 
 def solve_with_qpth(problems: TorchProblems, weights: Tensor) -> Tensor:
-    """A `Stage` that solves each problem from scratch. It uses only the shape of the `weights` that it is given."""
-    n, gram = problems.n, problems.gram[:-1, :-1]
+    """Return the weights that solve each problem. Of the `weights` that it is given, it uses only the shape."""
+    n, gram = problems.n, problems.gram[:-1, :-1]  # the last point is a zero that pads supports
     layer = load_qpth()(verbose=-1, maxIter=50, notImprovedLim=10, check_Q_spd=False)
     identity, nothing = torch.eye(n, dtype=gram.dtype, device=gram.device), gram.new_empty(0)
     weights = torch.empty_like(weights)
