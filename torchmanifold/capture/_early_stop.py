@@ -8,7 +8,7 @@ from typing import Any
 from torch import nn
 
 from torchmanifold.capture.isolation._hooking import HOOKING
-from torchmanifold.capture.layers._names import Layer, is_hookable, unwrap
+from torchmanifold.capture.layers._names import Layer, unwrap
 
 
 class _Stop(Exception):
@@ -19,7 +19,7 @@ def vocabulary_head(network: nn.Module | None) -> nn.Module | None:
     """The last layer of a transformers language model. Its logits are often the largest tensor of a pass."""
     with suppress(AttributeError, NotImplementedError):
         head = unwrap(network).get_output_embeddings()  # type: ignore[arg-type, operator]
-        return head if isinstance(head, nn.Module) and is_hookable(head) else None
+        return head if isinstance(head, nn.Module) else None
     return None
 
 
@@ -36,17 +36,17 @@ def stopping_early(
     wanted = [(layer.module, layer.call or 0) for layer in layers if layer.module is not None]
 
     def stop_if_complete(*_: Any) -> None:
-        if HOOKING.is_for(owner) and all(n_calls[module] > call for module, call in wanted):
+        if all(n_calls[module] > call for module, call in wanted):
             raise _Stop
 
     def count(module: nn.Module, *_: Any) -> None:
-        n_calls[module] += HOOKING.is_for(owner)
+        n_calls[module] += 1
         if after_the_last():
             stop_if_complete()
 
     with ExitStack() as hooks, suppress(_Stop):
-        for module in filter(is_hookable, dict(wanted)):
-            hooks.enter_context(HOOKING.hidden(module.register_forward_hook(count)))
+        for module in dict(wanted):
+            hooks.enter_context(HOOKING.hook(module, owner, count))
         if head is not None:
-            hooks.enter_context(HOOKING.hidden(head.register_forward_pre_hook(stop_if_complete, prepend=True)))
+            hooks.enter_context(HOOKING.hook(head, owner, stop_if_complete, before=True, prepend=True))
         yield n_calls

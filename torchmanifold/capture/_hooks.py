@@ -1,14 +1,14 @@
 """Hooks a model for the length of one batch, and passes what the hooks see on to the check and the open batch."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import nn
-from torch.utils.hooks import RemovableHandle
 
-from torchmanifold._errors import Note, WarnOnce
+from torchmanifold._errors import WarnOnce
 from torchmanifold.capture._layer_choice import LayerChoice
 from torchmanifold.capture._repeats import RepeatDetector
 from torchmanifold.capture.batches._batch import Batch
@@ -20,16 +20,11 @@ from torchmanifold.capture.check._row_order import PermutationLog
 from torchmanifold.capture.isolation._guard import Silencer
 from torchmanifold.capture.isolation._hooking import HOOKING
 from torchmanifold.capture.layers._automatic import AutomaticChoice
-from torchmanifold.capture.layers._names import Layer, descendants, is_hookable
+from torchmanifold.capture.layers._names import Layer, descendants
 from torchmanifold.capture.layers._options import OutputOptions
 from torchmanifold.capture.points._arranging import OutputArranger
 from torchmanifold.capture.points._channels import ChannelFinder
 from torchmanifold.capture.points._open_batch import CapturedLayer, OpenBatch, Stage
-
-_REPEATED = Note(
-    "It runs several times a batch, and its last call is measured. If that call is on other inputs, as for a GAN's "
-    "fakes or an augmented copy, name the right one, as in 'layer:0'."
-)
 
 
 class LayerHooks:
@@ -52,8 +47,6 @@ class LayerHooks:
         self._redirected: nn.Module | None = None
         """The module whose call has just ended, if that call was redirected. Its output is a step's, not a layer's."""
         self._repeats = RepeatDetector()
-        self._repeated: set[nn.Module] | None = None
-        """The modules with weights that run more than once a batch; None until a batch has shown it."""
         self.watched_call: WatchedCall | None = None
         """The first outermost call of the latest batch, if `records_calls` is set."""
         self.records_calls = False
@@ -66,36 +59,28 @@ class LayerHooks:
         self.abort()
         layers, automatic = choice.layers, choice.automatic
         known = self._detector.layouts_for(batch, is_first=automatic is not None)
-        self._open = OpenBatch(OutputArranger(batch, self._options, known, self._channels), wanted, stage)
-        self._calls, self._repeats, self.watched_call = [], RepeatDetector(), None
-        self._layers, self._automatic = [], automatic
+        opened = self._open = OpenBatch(OutputArranger(batch, self._options, known, self._channels), wanted, stage)
+        self._calls, self._layers, self._automatic, self.watched_call = [], [], automatic, None
         self._batch_hooks.enter_context(HOOKING.eagerly())
-
         possible = layers + automatic.possible if automatic else layers
-        outermost = known.outermost if known.is_complete else self._detector.modules_around(possible)
-        for module in filter(is_hookable, outermost):
+        for module in known.outermost if known.is_complete else self._detector.modules_around(possible):
             # Before FSDP's hook, which gathers the weights for one call.
-            self._keep(module.register_forward_pre_hook(partial(self._enter, raw), with_kwargs=True, prepend=True))
-            self._keep(module.register_forward_hook(self._leave, always_call=True))
-        for module in filter(is_hookable, self._channels.weighted if self._repeated is None else []):
-            self._keep(module.register_forward_hook(self._note_run))
-        self._hook(layers)
+            self._keep(module, partial(self._enter, opened, raw), before=True, prepend=True)
+            self._keep(module, partial(self._leave, opened), always_call=True)
+        for module in [] if self._repeats.is_complete else self._channels.weighted:
+            self._keep(module, self._repeats.note_run)
+        self._hook(opened, layers)
 
     def finish(self) -> dict[str, CapturedLayer]:
         """Remove the hooks. Return the layers that ran, in the order of the calls that were read."""
         opened = self._open
         assert opened is not None
+        self._repeats.is_complete = opened.arranger.known.is_complete = True
         self.abort()
-        opened.arranger.known.is_complete = True
         captured = opened.finish()
-
-        if self._repeated is None:
-            self._repeated = self._repeats.repeated()
-        self._repeats = RepeatDetector()
         for name, one in captured.items():
-            is_last_of_many = one.n_calls > 1 and one.layer.call is None and one.n_steps_read < 2
-            if is_last_of_many and self._channels.sources.get(name) in self._repeated:
-                one.advice += (_REPEATED,)
+            if one.n_calls > 1 and one.layer.call is None and one.n_steps_read < 2:
+                one.advice += self._repeats.notes_for(self._channels.sources.get(name))
         return captured
 
     def awaits_a_mask(self) -> bool:
@@ -106,34 +91,32 @@ class LayerHooks:
         """Remove the hooks, and drop what was read of the batch."""
         self._call_hooks.close()
         self._batch_hooks.close()
-        self._open = None
+        self._open, self._repeats = None, self._repeats if self._repeats.is_complete else RepeatDetector()
 
-    def _keep(self, handle: RemovableHandle) -> None:
-        self._batch_hooks.enter_context(HOOKING.hidden(handle))
+    def _keep(self, module: nn.Module, function: Callable[..., None], **options: bool) -> None:
+        self._batch_hooks.enter_context(HOOKING.hook(module, self, function, **options))
 
-    def _hook(self, layers: list[Layer]) -> None:
+    def _hook(self, opened: OpenBatch, layers: list[Layer]) -> None:
         """Read the outputs of these layers too, for the rest of the batch."""
         for layer in (layer for layer in layers if layer not in self._layers):
             self._layers.append(layer)
-            if layer.module is None and self._open is not None:
-                self._open.keep_input(layer)
-            elif layer.module is not None and is_hookable(layer.module):
-                self._keep(layer.module.register_forward_hook(partial(self._on_output, layer)))
+            if layer.module is None:
+                opened.keep_input(layer)
+            else:
+                self._keep(layer.module, partial(self._on_output, opened, layer))
 
-    def _enter(self, raw: Any, module: nn.Module, args: Any, kwargs: Any) -> None:
+    def _enter(self, opened: OpenBatch, raw: Any, module: nn.Module, args: Any, kwargs: Any) -> None:
         """Before an outermost call, run the check if it is due, and start to log masks and permutations."""
-        if self._open is None or not HOOKING.is_for(self):
-            return
         self._calls.append(not _is_redirected(module))
         self._repeats.note_input(module, args, kwargs)
         if not self._calls[-1] or sum(self._calls) > 1:
             return
-        arranger, call = self._open.arranger, ModuleCall.of(module, args, kwargs)
+        arranger, call = opened.arranger, ModuleCall.of(module, args, kwargs)
         if self.records_calls and self.watched_call is None:
             self.watched_call = WatchedCall.of(module, call, raw)
         if not arranger.known.is_complete:
             self._detector.check(arranger.known, module, call, arranger.batch, self._layers, self._automatic)
-            self._hook(self._automatic.candidates if self._automatic else [])
+            self._hook(opened, self._automatic.candidates if self._automatic else [])
         arranger.is_like_the_checked_call = arranger.known.outermost.get(module) == has_a_cache(call.arguments)
         self._start_logs(arranger, {layer.name for layer in self._layers}, module, args, kwargs)
 
@@ -152,39 +135,26 @@ class LayerHooks:
             if name in sources and inner is module:
                 log.note(name, module, args, kwargs)
             elif name in sources:
-                hook = partial(self._note_masks, name, log)
-                self._call_hooks.enter_context(HOOKING.hidden(inner.register_forward_pre_hook(hook, with_kwargs=True)))
+                self._call_hooks.enter_context(HOOKING.hook(inner, self, partial(log.note, name), before=True))
         if any(one.permutation is not None for one in layouts) or any(one.permutation is not None for one in rules):
             self._call_hooks.enter_context(arranger.permutations)
 
-    def _leave(self, module: nn.Module, args: Any, output: Any) -> None:
+    def _leave(self, opened: OpenBatch, module: nn.Module, args: Any, output: Any) -> None:
         """After an outermost call, stop logging and read the outputs that waited for a mask."""
-        if self._open is None or not HOOKING.is_for(self):
-            return
         is_own_call = bool(self._calls) and self._calls.pop()
         self._redirected = None if is_own_call else module
         self._repeats.note_output(module, output)
         if is_own_call and not any(self._calls):
             self._call_hooks.close()
-            self._open.read_deferred()
+            opened.read_deferred()
 
-    def _note_masks(self, name: str, log: MaskLog, module: nn.Module, args: Any, kwargs: Any) -> None:
-        if HOOKING.is_for(self):
-            log.note(name, module, args, kwargs)
-
-    def _note_run(self, module: nn.Module, args: Any, output: Any) -> None:
-        if HOOKING.is_for(self):
-            self._repeats.runs.append(module)
-
-    def _on_output(self, layer: Layer, module: nn.Module, args: Any, output: Any) -> None:
-        if self._open is None or not HOOKING.is_for(self) or module is self._redirected:
-            return
-        captured = self._open.count_call(layer)
+    def _on_output(self, opened: OpenBatch, layer: Layer, module: nn.Module, args: Any, output: Any) -> None:
+        captured = None if module is self._redirected else opened.count_call(layer)
         if captured is not None:
-            if self._repeats.runs:
+            if self._repeats.runs and not self._repeats.is_complete:
                 self._channels.sources[layer.name] = self._repeats.runs[-1]
-            with HOOKING.only_for(self._open):  # our own indexing is no permutation of the model's
-                self._open.read(captured, output)
+            with HOOKING.only_for(opened):  # our own indexing is no permutation of the model's
+                opened.read(captured, output)
 
 
 def _is_redirected(module: nn.Module) -> bool:

@@ -1,22 +1,33 @@
 """Notices modules that run more than once a batch on what may be other examples, as a GAN's discriminator does."""
 
 import weakref
-from collections import Counter
 from typing import Any
 
 from torch import Tensor, nn
 
+from torchmanifold._errors import Note
 from torchmanifold.capture._trees import first_tensor
+
+_REPEATED = Note(
+    "It runs several times a batch, and its last call is measured. If that call is on other inputs, as for a GAN's "
+    "fakes or an augmented copy, name the right one, as in 'layer:0'."
+)
 
 
 class RepeatDetector:
-    """Logs the calls of one batch, and tells a second run of a network from a recurrence or a shared block."""
+    """Logs the calls of a run's first batch, and tells a network's second run from a recurrence or a shared block."""
 
     def __init__(self) -> None:
         self.runs: list[nn.Module] = []
         """Each call of a module with weights, in order."""
+        self.is_complete = False
+        """Whether a whole batch has been through."""
         self._last_outputs: dict[nn.Module, Any] = {}
         self._in_a_loop: set[nn.Module] = set()
+
+    def note_run(self, module: nn.Module, args: Any, output: Any) -> None:
+        """A forward hook for the modules with weights."""
+        self.runs.append(module)
 
     def note_input(self, module: nn.Module, args: Any, kwargs: Any) -> None:
         """Note a block that is given its own output, as in ALBERT. It works on the same examples again."""
@@ -26,11 +37,10 @@ class RepeatDetector:
 
     def note_output(self, module: nn.Module, output: Any) -> None:
         """Remember an output for `note_input`, without keeping it alive."""
-        first = first_tensor(output)
-        if isinstance(first, Tensor):
+        if isinstance(first := first_tensor(output), Tensor):
             self._last_outputs[module] = weakref.ref(first)
 
-    def repeated(self) -> set[nn.Module]:
-        """The modules with weights that ran several times, other than recurrent cells and blocks in a loop."""
-        counts = Counter(one for one in self.runs if not isinstance(one, nn.RNNCellBase))
-        return {one for one, count in counts.items() if count > 1} - self._in_a_loop
+    def notes_for(self, source: nn.Module | None) -> tuple[Note, ...]:
+        """A note if the last weights before a layer, its `source`, ran again, and not as a cell or in a loop."""
+        is_meant_to = isinstance(source, nn.RNNCellBase) or source in self._in_a_loop
+        return (_REPEATED,) if source is not None and self.runs.count(source) > 1 and not is_meant_to else ()

@@ -84,8 +84,8 @@ class LoaderPass:
             return
         self.abort()
         for module in self.attached.entrances():
-            handle = module.register_forward_pre_hook(partial(self._repeat_call, raw), with_kwargs=True)
-            self._waiting_hooks.enter_context(HOOKING.hidden(handle))
+            repeat = partial(self._repeat_call, raw)
+            self._waiting_hooks.enter_context(HOOKING.hook(module, self.attached.hooks, repeat, before=True))
 
     def start_batch(self, raw: Any) -> bool:
         """Hook the model if the batch holds a wanted row, and say whether it does."""
@@ -140,8 +140,6 @@ class LoaderPass:
         each copy has.
         """
         attached = self.attached
-        if not HOOKING.is_for(attached.hooks):
-            return
         self._waiting_hooks.close()
         call = ModuleCall.of(unwrap(module), args, kwargs)
         guard = without_trace(attached.model, (raw, call.arguments), attached.warn, attached.options.sample.seed)

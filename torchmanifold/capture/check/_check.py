@@ -149,7 +149,7 @@ class LayoutCheck:
         """
         rows = self._rows[:-1]
         self._slicer.take(self.call, rows[:1])  # raises if no trial can be made
-        fewer = self._attempt(rows, lambda *_: [], seed=1)
+        fewer = self._attempt(rows, _axes_that_shrink(None, len(rows)), seed=1)
         if not self._slicer.is_ambiguous(self.call):
             return fewer
         if fewer is not None and self.square_axis is None and not self._declared_sizes(fewer):
@@ -161,7 +161,7 @@ class LayoutCheck:
         # The model failed or still saw the whole batch, so it was the steps that we cut. Try the other axis.
         first_choice = self._slicer
         self._slicer = replace(first_choice, preferred_axis=1 - first_choice.preferred_axis)
-        second_try = self._attempt(rows, lambda *_: [], seed=1)
+        second_try = self._attempt(rows, _axes_that_shrink(None, len(rows)), seed=1)
         if second_try is not None and (fewer is None or len(rows) in self._declared_sizes(second_try)):
             return second_try
         self._slicer = first_choice

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchmanifold._errors import Note
 from torchmanifold.capture.check._layout import BatchAxis, OutputLayout
-from torchmanifold.capture.check._row_order import other_order, rounding_floor, spread_of
+from torchmanifold.capture.check._row_order import change_between, other_order, rounding_floor, spread_of
 from torchmanifold.capture.check._trial import OutputSketch, TrialForward
 from torchmanifold.capture.layers._options import for_layer
 
@@ -32,14 +32,14 @@ _RANDOM = (
 )
 
 
-def has_changed(layouts: dict[str, OutputLayout], base: TrialForward, other: TrialForward) -> bool:
-    """Whether any layer's output for the first example differs between two trials by more than rounding."""
-    for name in layouts.keys() & other.outputs.keys():
-        axis = getattr(layouts[name].batch_axis, "axis", -1)
-        before, after = (trial.outputs[name].first_example.get(axis, np.empty(0)) for trial in (base, other))
-        allowed = max(base.outputs[name].rounding, 1e-4) * np.linalg.norm(before)
-        if before.shape == after.shape and np.linalg.norm(after - before) > allowed:
-            return True
+def has_changed(layouts: dict[str, OutputLayout], base: TrialForward, fewer: TrialForward) -> bool:
+    """Whether any layer's points differ by more than rounding in the trial that lacks the last example of `base`."""
+    for name, layout in layouts.items():
+        if layout.batch_axis is not None:
+            own = base.outputs[name].sketches[layout.batch_axis]
+            before, after = own.rows[:-1], _sketch_like(own, fewer, name, layout).rows[: len(own.rows) - 1]
+            if change_between(before, after) > rounding_floor(before, max(base.outputs[name].rounding, 1e-4)):
+                return True
     return False
 
 
@@ -50,7 +50,7 @@ def changed_at(places: np.ndarray, shape: tuple[int, ...], base: TrialForward, o
             sketches = (trial.outputs[name].sketches[BatchAxis(0)].steps[1] for trial in (base, other))
             before, after = (steps.reshape(-1, steps.shape[-1])[places] for steps in sketches)
             allowed = _NOTICEABLE * spread_of(before) + rounding_floor(before, base.outputs[name].rounding)
-            yield from [name] if _change(before, after) > allowed else []
+            yield from [name] if change_between(before, after) > allowed else []
 
 
 def first_half_only(size: int) -> np.ndarray:
@@ -73,18 +73,17 @@ def with_cautions(
             continue
         own = base.outputs[name].sketches[layout.batch_axis]
         half, reseeded, moved = (_sketch_like(own, trial, name, layout) for trial in trials)
-        noise = 4 * _change(own.rows[stayed], moved.rows[stayed]) + rounding_floor(
-            own.rows, base.outputs[name].rounding
-        )
+        rounding = rounding_floor(own.rows, base.outputs[name].rounding)
+        noise = 4 * change_between(own.rows[stayed], moved.rows[stayed]) + rounding
         # A shift that all of a map's positions share is small in the map, but survives pooling.
         spread = spread_of(own.rows) / (math.prod(own.shape[2:]) if len(own.shape) > 3 else 1)
-        does_depend = _change(own.rows[kept], half.rows[kept]) > _NOTICEABLE * spread + noise
+        does_depend = change_between(own.rows[kept], half.rows[kept]) > _NOTICEABLE * spread + noise
         cautions = [_DEPENDS_ON_THE_BATCH] if does_depend else []
 
         pairs = [(own.rows, reseeded.rows)]
         if for_layer(pooling, name) == "mean" and own.steps:  # shuffled steps do not change a mean
             pairs = [(own.steps[axis].mean(axis=1), reseeded.steps[axis].mean(axis=1)) for axis in own.steps]
-        if all(_change(first, second) > _GREAT * spread_of(first) > 0 for first, second in pairs):
+        if all(change_between(first, second) > _GREAT * spread_of(first) > 0 for first, second in pairs):
             # Noise in a vector is a part of the code, but positions that move are read wrongly.
             cautions += [Note(_RANDOM, mark="differs between passes", is_routine=len(own.shape) == 2)]
         found[name] = replace(layout, cautions=tuple(cautions))
@@ -95,9 +94,4 @@ def _sketch_like(own: OutputSketch, trial: TrialForward | None, name: str, layou
     """A layer's sketch in another trial. If that has none of this shape, its `own` stands in and shows no change."""
     sketches: dict[Any, OutputSketch] = trial.outputs[name].sketches if trial and name in trial.outputs else {}
     other = sketches.get(layout.batch_axis, own)
-    return other if other.shape == own.shape else own
-
-
-def _change(first: np.ndarray, second: np.ndarray) -> float:
-    """The mean squared distance between corresponding rows."""
-    return float(np.square(first - second).sum(axis=1).mean())
+    return other if other.shape[1:] == own.shape[1:] else own

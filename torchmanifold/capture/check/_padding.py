@@ -11,7 +11,7 @@ from torchmanifold.capture.batches._masks import belongs_to_decoder
 from torchmanifold.capture.check._cutting import ShortenedCall
 from torchmanifold.capture.check._layout import OutputLayout
 from torchmanifold.capture.check._mask_rules import MaskRule, MaskSource
-from torchmanifold.capture.check._row_order import restored, rounding_floor, spread_of
+from torchmanifold.capture.check._row_order import change_between, restored, rounding_floor, spread_of
 from torchmanifold.capture.check._trial import OutputSketch, TrialForward, TrialOutput
 
 MaskWidths = dict[MaskRule, tuple[int, ...]]
@@ -88,9 +88,8 @@ class PaddingComparison:
         if len(first) == 0:
             return layout
         spread = spread_of(before.rows if layout.mask is None else first)
-        change = np.square(first - second).sum(axis=-1).mean()
         allowed = (_NOTICEABLE + 4 * layout.noise) * spread + rounding_floor(first, rounding)
-        does_depend = spread > 0 and change > allowed
+        does_depend = spread > 0 and change_between(first, second) > allowed
         return replace(layout, doubts=(*layout.doubts, _DEPENDS_ON_PADDING)) if does_depend else layout
 
     def with_added_steps(
@@ -108,8 +107,8 @@ class PaddingComparison:
             if added <= 0 or added != n_after - cut_width or rule.windows or self._cut.moves_positions:
                 continue
             last = second[:, -added:]
-            if_it_stayed = np.square(first[:, n_after - added : n_after] - last).sum(axis=-1).mean()
-            if_it_moved = np.square(first[:, -added:] - last).sum(axis=-1).mean()
+            if_it_stayed = change_between(first[:, n_after - added : n_after], last)
+            if_it_moved = change_between(first[:, -added:], last)
             if if_it_stayed <= if_it_moved / 4 + rounding_floor(last, rounding):
                 rules.append(replace(rule, before=added))
             elif if_it_moved <= if_it_stayed / 4:

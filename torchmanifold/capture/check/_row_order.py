@@ -73,6 +73,11 @@ def spread_of(rows: np.ndarray) -> float:
     return 2 * float(rows.var(axis=0).sum())
 
 
+def change_between(first: np.ndarray, second: np.ndarray) -> float:
+    """The mean squared distance between corresponding rows."""
+    return float(np.square(first - second).sum(axis=-1).mean())
+
+
 def rounding_floor(rows: np.ndarray, rounding: float) -> float:
     """The squared distance between two versions of a row that a relative error of `rounding` can explain."""
     return rounding**2 * float(np.square(rows).sum(axis=-1).mean())
@@ -110,7 +115,7 @@ def restored(rows: np.ndarray, order: Tensor) -> np.ndarray:
 
 def is_permuted_copy(given: Tensor, of_the_batch: Tensor) -> bool:
     """Whether a loop hands the model the batch's rows in another order, perhaps normalised."""
-    if given is of_the_batch or len(given) != len(of_the_batch) or given.numel() != of_the_batch.numel():
+    if len(given) != len(of_the_batch) or given.numel() != of_the_batch.numel():
         return False
     stride = (given[0].numel() // 1024) | 1
     left, right = (one.reshape(len(one), -1)[:, ::stride].float().cpu().numpy() for one in (given, of_the_batch))

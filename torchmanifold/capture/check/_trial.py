@@ -22,7 +22,7 @@ from torchmanifold.capture.check._row_order import PermutationLog
 from torchmanifold.capture.isolation._hooking import HOOKING
 from torchmanifold.capture.layers._automatic import is_large_head
 from torchmanifold.capture.layers._flow import DataFlow
-from torchmanifold.capture.layers._names import Layer, is_hookable
+from torchmanifold.capture.layers._names import Layer
 from torchmanifold.capture.layers._options import OutputOptions
 from torchmanifold.sampling import sketch
 
@@ -55,8 +55,6 @@ class TrialOutput:
     shape: tuple[int, ...] = ()
     sketches: dict[BatchAxis, OutputSketch] = field(default_factory=dict)
     """One for each axis that may run over the examples."""
-    first_example: dict[int, np.ndarray] = field(default_factory=dict)
-    """A few values of the first row along each axis that is as long as the batch."""
     channel_axis: int | None = None
     knows_its_padding: bool = False
     """Whether it is a packed or nested tensor."""
@@ -93,23 +91,20 @@ class TrialForward:
         may_stop: bool,
     ) -> None:
         """Call `module`, and sketch the outputs of `layers`. With `may_stop`, a language model's head is spared."""
-        first = first_tensor(self.call.arguments)
         with ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings())
             warnings.simplefilter("ignore")
-            hooks = []
-            for inner in (one for one in module.modules() if one in names and is_hookable(one)):
-                hooks += [inner.register_forward_pre_hook(partial(self._note_inputs, names[inner]), with_kwargs=True)]
-                hooks += [] if self.flow is None else [inner.register_forward_hook(self.flow.leave)]
+            for inner in filter(names.__contains__, module.modules()):
+                stack.enter_context(HOOKING.hook(inner, self, partial(self._note_inputs, names[inner]), before=True))
+                if self.flow is not None:
+                    stack.enter_context(HOOKING.hook(inner, self, self.flow.leave))
             for layer in layers:
                 full_name = "" if layer.module is None else names.get(layer.module, layer.name)
                 note_output = partial(self._note_output, layer, full_name, options)
                 if layer.module is None:
-                    note_output(None, None, first)
-                elif is_hookable(layer.module):
-                    hooks += [layer.module.register_forward_hook(note_output)]
-            for hook in hooks:
-                stack.enter_context(HOOKING.hidden(hook))
+                    note_output(None, None, first_tensor(self.call.arguments))
+                else:
+                    stack.enter_context(HOOKING.hook(layer.module, self, note_output))
             head = vocabulary_head(module) if may_stop else None
             if self.flow is not None:  # any layer may yet be chosen, except for large logits
                 layers, head = [], head if is_large_head(head) else None
@@ -143,9 +138,6 @@ class TrialForward:
             values, valid = options.tensor_of(layer, output)
             kept.shapes[call] = shape = tuple(values.shape)
             axes = self._axes_of(layer.name, call, shape)
-            for axis in (axis for axis, length in enumerate(shape) if length == len(self.rows)):
-                first = values.select(axis, 0).flatten()
-                kept.first_example[axis] = first[:: len(first) // 64 | 1].cpu().double().numpy()
             kept.channel_axis = self._channels.axes.get(values)
             if axes or not kept.sketches:
                 kept.sketches = {axis: _sketch_output(axis.batch_first(values, len(self.rows))) for axis in axes}

@@ -2,12 +2,13 @@
 
 import sys
 from collections import OrderedDict
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
 import torch
+from torch import nn
 from torch.utils.hooks import RemovableHandle
 
 
@@ -20,8 +21,25 @@ class _Hooking:
         self._owner: object | None = None
         self._hook_ids: set[int] = set()
 
+    def hook(
+        self, module: nn.Module, owner: object, function: Callable[..., None], before: bool = False, **options: bool
+    ) -> AbstractContextManager[None]:
+        """Until the block ends, call `function` at each call of `module` that `is_for` the `owner`.
+
+        It gets `(module, args, output)` or, `before` the call, `(module, args, kwargs)`. TorchScript takes no hooks.
+        """
+
+        def call_if_meant(*arguments: Any) -> None:
+            if self.is_for(owner):
+                function(*arguments)
+
+        if isinstance(module, torch.jit.ScriptModule):
+            return nullcontext()
+        add = partial(module.register_forward_pre_hook, with_kwargs=True) if before else module.register_forward_hook
+        return self._hidden(add(call_if_meant, **options))
+
     @contextmanager
-    def hidden(self, handle: RemovableHandle) -> Iterator[None]:
+    def _hidden(self, handle: RemovableHandle) -> Iterator[None]:
         """Keep a hook until the block ends, and leave it out of any copy or pickle that is made of its module.
 
         A module keeps its hooks in ordered dicts. `deepcopy` and `pickle` ask each for its `__reduce_ex__`, which an

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from typing import Any, TypeAlias
 
-from torch import jit, nn
+from torch import nn
 
 from torchmanifold._errors import OptionError, closest
 
@@ -48,11 +48,6 @@ def within_data_parallel(model: nn.Module) -> nn.Module:
     if isinstance(model, _DATA_PARALLEL):
         return within_data_parallel(model.module)
     return within_data_parallel(model.get_submodule("_orig_mod")) if "_orig_mod" in model._modules else model
-
-
-def is_hookable(module: nn.Module) -> bool:
-    """TorchScript modules take no hooks."""
-    return not isinstance(module, jit.ScriptModule)
 
 
 def is_container(module: nn.Module) -> bool:

@@ -92,7 +92,7 @@ class OutputArranger:
         if layout.step_axis is not None and values.ndim == 3:
             channel_axis = 3 - layout.step_axis
         elif rules or (pooling != "flatten" and not callable(pooling)):
-            channel_axis = layout.channel_axis or self._channels.axis(layer.name, layer.module, tuple(values.shape))
+            channel_axis = layout.channel_axis or self._channels.axis(layer.name, tuple(values.shape))
         if callable(pooling) and channel_axis != values.ndim - 1:  # the function gets the layer's own axes
             return ArrangedOutput(values), layout
 
