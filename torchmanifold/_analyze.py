@@ -6,7 +6,6 @@ they are sampled and analysed exactly as a layer's output is.
 
 import inspect
 import math
-import warnings
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,7 +17,7 @@ import torch
 from torch import nn
 
 from torchmanifold._arrays import dense
-from torchmanifold._errors import ManifoldWarning, OptionError, closest, in_users_words, notes_in, speaking
+from torchmanifold._errors import OptionError, closest, collecting_notes, in_users_words, speaking, warn
 from torchmanifold._labels import find_classes
 from torchmanifold._tensors import chunks
 from torchmanifold.analyses import ANALYSES, DEFAULT_ANALYSES, Analyses, Takes
@@ -145,16 +144,15 @@ def _checked_options(options: dict[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def _collecting_warnings() -> Iterator[list[str]]:
-    """Yield a list that holds the messages of our warnings once the block ends. All warnings are raised then."""
-    notes: list[str] = []
+    """Yield a list that holds the messages of our warnings once the block ends. They are raised then."""
+    messages: list[str] = []
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ManifoldWarning)
-            yield notes
+        with collecting_notes() as notes:
+            yield messages
     finally:
-        notes += [note.message for note in notes_in(caught)]
-        for one in caught:
-            warnings.warn(one.message, stacklevel=4)
+        for note in notes:
+            messages.append(note.message)
+            warn(note)
 
 
 def _identity_tracker(analyses: Analyses | None, read_options: ReadOptions, options: dict[str, Any]) -> Tracker:

@@ -31,8 +31,6 @@ class Note:
 class ManifoldWarning(UserWarning):
     """A result is missing, or needs care to read."""
 
-    _note: Note | None = None
-
 
 class OptionError(ValueError):
     """An option is wrong whatever the data."""
@@ -43,6 +41,7 @@ class TooLargeError(ValueError):
 
 
 _TRANSLATION: ContextVar[Callable[[str], str]] = ContextVar("translation", default=str)
+_COLLECTED: ContextVar[list[Note] | None] = ContextVar("collected", default=None)
 
 
 @contextmanager
@@ -64,17 +63,24 @@ def in_users_words(message: str) -> str:
     return _TRANSLATION.get()(message)
 
 
+@contextmanager
+def collecting_notes() -> Iterator[list[Note]]:
+    """Within this block, `warn` adds to the list that is yielded, and raises no warning. Each thread has its own."""
+    notes: list[Note] = []
+    token = _COLLECTED.set(notes)
+    try:
+        yield notes
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(note: Note | str) -> None:
     """Raise a `ManifoldWarning`, in the words of the interface in use."""
-    warning = ManifoldWarning(in_users_words(note if isinstance(note, str) else note.message))
-    warning._note = None if isinstance(note, str) else note
-    warnings.warn(warning, stacklevel=3)
-
-
-def notes_in(caught: Iterable[warnings.WarningMessage]) -> list[Note]:
-    """The notes behind our own warnings, among those that `warnings.catch_warnings` recorded."""
-    ours = [one.message for one in caught if isinstance(one.message, ManifoldWarning)]
-    return [warning._note or Note(str(warning)) for warning in ours]
+    collected = _COLLECTED.get()
+    if collected is not None:
+        collected.append(Note(in_users_words(note)) if isinstance(note, str) else note)
+    else:
+        warnings.warn(ManifoldWarning(in_users_words(note if isinstance(note, str) else note.message)), stacklevel=3)
 
 
 def describe(error: BaseException) -> str:

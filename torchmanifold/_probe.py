@@ -49,6 +49,8 @@ def probe(
     """
     if "distributed" in metric_options:
         raise OptionError("`probe` has no option 'distributed'. To measure on several processes, use a `Tracker`.")
+    if "background" in metric_options:
+        raise OptionError("`probe` has no option 'background', since it returns the results. Use a `Tracker`.")
     tracker = Tracker(
         model,
         layers,

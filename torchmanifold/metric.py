@@ -17,6 +17,7 @@ from torchmanifold.sampling import (
     Gather,
     LayerSamples,
     PointIdentities,
+    Route,
     Sample,
     SampleOptions,
     alone,
@@ -137,7 +138,7 @@ class ManifoldMetric(Metric):
         separate_streams = not self._has_indices and not is_distributed()
         with speaking(_in_a_metrics_words):
             try:
-                sample = self._sample.merged(self._gather(device), separate_streams)
+                sample = self._sample.merged(Route.to_everyone(self._gather(device)), separate_streams)
             except ValueError as error:
                 measurement, notes = failed(self._plan, str(error))
             else:

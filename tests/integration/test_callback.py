@@ -365,4 +365,4 @@ def test_stored_state_of_version_1_opens():
     one.load_state_dict(state[one.state_key])
     assert epochs(one) == [0, 1]
     with pytest.raises(ValueError, match="Upgrade"):
-        one.load_state_dict({"version": 2})
+        one.load_state_dict({"version": 3})

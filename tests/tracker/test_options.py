@@ -33,7 +33,8 @@ def test_an_option_that_it_lacks_is_named(way_in, option):
 
 def test_the_tracker_shows_only_what_the_manual_does():
     members = {name for name in dir(tm.Tracker(mlp())) if not name.startswith("_")}
-    assert members == {"measure", "watch", "latest", "report", "add_metrics", "state_dict", "load_state_dict", "finish"}
+    storing = {"state_dict", "load_state_dict"}
+    assert members == {"measure", "watch", "latest", "collect", "report", "add_metrics", "finish", *storing}
 
 
 def test_repeats_give_the_mean_and_the_standard_deviation_of_successive_seeds():

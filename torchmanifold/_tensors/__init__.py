@@ -33,4 +33,11 @@ from torchmanifold._tensors._linear import (
     submatrices,
 )
 from torchmanifold._tensors._random import Random, scramble
-from torchmanifold._tensors._threads import in_threads, one_blas_thread, side_by_side
+from torchmanifold._tensors._threads import (
+    cached_property,
+    in_threads,
+    one_blas_thread,
+    sharing_the_cores,
+    side_by_side,
+    without_warnings,
+)

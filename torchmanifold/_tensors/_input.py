@@ -1,7 +1,6 @@
 """Turn users' arrays into checked float64 tensors. `name` is always the argument that an error message blames."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +10,7 @@ from torch import Tensor
 from torchmanifold._arrays import to_numpy
 from torchmanifold._errors import TooLargeError
 from torchmanifold._tensors._linear import BLOCK_ELEMENTS, gram_matrix, standardize
-from torchmanifold._tensors._threads import in_threads
+from torchmanifold._tensors._threads import cached_property, in_threads
 
 
 class FeatureMatrix:

@@ -5,29 +5,32 @@ Unlike the threads of torch and BLAS, they sleep when idle. A forked process get
 
 import os
 import threading
-from collections import deque
-from collections.abc import Callable, Iterator
+import warnings
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
-from typing import Any
+from contextvars import copy_context
+from functools import cache, wraps
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is found below)
 import torch
 from threadpoolctl import ThreadpoolController
 
+_Value = TypeVar("_Value")
 _MAX_WORKERS = 256  # threads are started only as they are needed
 
 
 class _ProcessThreads:
-    """The worker threads of this process, and the count of callers that currently hold BLAS to one thread."""
+    """The worker threads of this process, and the settings that its threads currently hold."""
 
     def __init__(self) -> None:
         self.workers = ThreadPoolExecutor(_MAX_WORKERS, thread_name_prefix="torchmanifold")
         self.lock = threading.Lock()
-        self.blas_limit = ExitStack()
-        self.n_limit_holders = 0
+        self.settings: defaultdict[object, ExitStack] = defaultdict(ExitStack)
+        self.n_holders: Counter[object] = Counter()
 
 
 _shared = _ProcessThreads()
@@ -43,29 +46,58 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_afresh)
 
 
+class cached_property(Generic[_Value]):
+    """As that of `functools`, which before Python 3.12 lets only one thread at a time compute it, for any object."""
+
+    def __init__(self, compute: Callable[[Any], _Value]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> _Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))
+
+
 @cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")  # finding the libraries takes milliseconds
+def _libraries(kind: str) -> ThreadpoolController:
+    return ThreadpoolController().select(user_api=kind)  # finding the libraries takes milliseconds
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep NumPy's and SciPy's linear algebra on the thread that calls it, within this context.
+def _shared_by_threads(setting: Callable[[], Iterator[None]]) -> Callable[[], Any]:
+    """`contextmanager` for a setting of the whole process. Of several threads inside, the last to leave undoes it."""
 
-    Several threads may be inside at once. The last one to leave restores the user's setting.
-    """
-    shared = _shared
-    with shared.lock:
-        if shared.n_limit_holders == 0:
-            shared.blas_limit.enter_context(_blas().limit(limits=1))
-        shared.n_limit_holders += 1
-    try:
-        yield
-    finally:
+    @contextmanager
+    @wraps(setting)
+    def hold() -> Iterator[None]:
+        shared = _shared
         with shared.lock:
-            shared.n_limit_holders -= 1
-            if shared.n_limit_holders == 0:
-                shared.blas_limit.close()
+            if shared.n_holders[setting] == 0:
+                shared.settings[setting].enter_context(contextmanager(setting)())
+            shared.n_holders[setting] += 1
+        try:
+            yield
+        finally:
+            with shared.lock:
+                shared.n_holders[setting] -= 1
+                if shared.n_holders[setting] == 0:
+                    shared.settings[setting].close()
+
+    return hold
+
+
+@_shared_by_threads
+def one_blas_thread() -> Iterator[None]:
+    """Keep NumPy's and SciPy's linear algebra on the thread that calls it, within this context."""
+    with _libraries("blas").limit(limits=1):
+        yield
+
+
+@_shared_by_threads
+def without_warnings() -> Iterator[None]:
+    """Ignore the warnings of the libraries that an analysis calls, within this context."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
 
 
 def in_threads(work: Callable[[slice], object], count: int, block: int) -> None:
@@ -114,3 +146,28 @@ def side_by_side(*tasks: Callable[[], Any]) -> list[Any]:
 
     in_threads(run, len(tasks), 1)
     return results
+
+
+def sharing_the_cores(tasks: Sequence[Callable[[], _Value]], most: int) -> Generator[_Value, None, None]:
+    """Yield the results of long tasks in order. Up to `most` run at once, and they divide torch's threads among them.
+
+    That uses the cores better than one task at a time does, because parts of each task run on a single thread.
+    """
+    n_threads, openmp = torch.get_num_threads(), _libraries("openmp")
+    n_at_once = min(most, n_threads, len(tasks))
+    if n_at_once < 2:
+        yield from (task() for task in tasks)
+        return
+
+    def take_a_share() -> None:
+        torch.get_num_threads()  # torch sets a new thread's number at its first call
+        # OpenMP keeps this for each thread. `torch.set_num_threads` would also change how the model is computed.
+        openmp.limit(limits=-(-n_threads // n_at_once))
+
+    pool = ThreadPoolExecutor(n_at_once, "torchmanifold", take_a_share)
+    with one_blas_thread(), openmp.limit(limits=None):
+        try:
+            futures = [pool.submit(copy_context().run, task) for task in tasks]
+            yield from (future.result() for future in futures)
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import Note, TooLargeError, cause_of, describe, in_users_words, notes_in
-from torchmanifold._tensors import FeatureMatrix, Random
+from torchmanifold._errors import Note, TooLargeError, cause_of, collecting_notes, describe, in_users_words
+from torchmanifold._tensors import FeatureMatrix, Random, without_warnings
 from torchmanifold.analyses._entry import FROM_SAMPLE, Analysis, AnalysisInput, Takes
 from torchmanifold.analyses._measurement import SHUFFLED, Measurement
 from torchmanifold.analyses._plan import AnalysisPlan, AnalysisRequest
@@ -192,8 +191,7 @@ def _run_and_record(
     if analysis.is_users:
         measurement.values.update({f"{name}/{key}": value for key, value in _run(request, data, seed).items()})
         return []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with collecting_notes() as notes, without_warnings():
         result = _run(request, data, seed)
     for measure in analysis.measures:
         if result[measure.name] is not None:
@@ -206,7 +204,6 @@ def _run_and_record(
     for measure in analysis.measures:
         if result.get(f"{measure.name}_effects") is not None:
             measurement.effects[f"{name}/{measure.name}"] = result[f"{measure.name}_effects"]
-    notes = notes_in(caught)
     _add_marks(measurement, analysis, [*result.get("marks", ()), *(note.mark for note in notes)])
     return [replace(note, message=f"{name}: {note.message}") for note in notes]
 

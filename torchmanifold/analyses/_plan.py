@@ -43,6 +43,22 @@ class AnalysisPlan:
             settings[request.analysis.name] = {**request.options, **control}
         return settings
 
+    def without_users_functions(self, stand_in: Callable[..., Any]) -> "AnalysisPlan":
+        """The same plan, with `stand_in` in the place of each function of the user's."""
+        requests = (
+            _users_request(one.analysis.name, stand_in) if one.analysis.is_users else one for one in self.requests
+        )
+        return AnalysisPlan(tuple(requests), self.is_default)
+
+    def gives(self, text: str) -> bool:
+        """Whether `text` is `<key>/<layer>` for one of the plan's keys, with their controls and spreads."""
+        name, _, rest = text.partition("/")
+        measure, _, layer = rest.partition("/")
+        analysis = next((one.analysis for one in self.requests if one.analysis.name == name), None)
+        if analysis is None or not layer:
+            return False
+        return analysis.is_users or any(measure.startswith(one.name) for one in analysis.measures)
+
 
 def make_plan(analyses: Analyses | None) -> AnalysisPlan:
     """Check the `analyses` option, with every name and option in it, before any data is at hand."""

@@ -41,6 +41,8 @@ class ManifoldCallback(Callback):
         plots: when to draw the page and the loggers' pictures: at the `"end"`, `"always"` or `"never"`.
         prefix: put before every logged key.
         log_keys: `"all"`, or only the `"main"` measures and one picture. The report always holds them all.
+        background: during `fit`, only sample in the loop, and have a worker process analyse, save and draw on the
+            CPU. Loggers get the values later, at the step that they were measured for. They cannot be monitored.
         metric_options: `progress` and `distributed` as in `Tracker`, and the sample's as in `ManifoldMetric`.
     """
 
@@ -64,6 +66,7 @@ class ManifoldCallback(Callback):
         plots: str = "end",
         prefix: str = "",
         log_keys: str = "all",
+        background: bool = False,
         **metric_options: Any,
     ) -> None:
         serve_the_old_namespace(ManifoldCallback)
@@ -80,6 +83,7 @@ class ManifoldCallback(Callback):
             per_step=per_step,
             max_batches=max_batches,
             plots=plots,
+            background=background,
             **metric_options,
         )
         self._schedule = Schedule(self._recorder, every_n_epochs, loader, prefix)
@@ -108,10 +112,18 @@ class ManifoldCallback(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         history = self.report
-        self._recorder.load_state_dict(state_dict)
         # Evaluating the best checkpoint must not cut the history back to that epoch.
-        if self._stage != "fit" and history.measurements:
+        keeps_its_history = self._stage != "fit" and history.measurements
+        self._recorder.load_state_dict({**state_dict, "passes": ()} if keeps_its_history else state_dict)
+        if keeps_its_history:
             self._recorder.report = history
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        # The end of the run waits anyway, so its last checkpoint need not hold samples.
+        if self._recorder.unfinished and self.state_key in checkpoint.get("callbacks", {}):
+            self._log_arrivals(trainer, wait=_trainer.is_ending(trainer))
+            if not self._recorder.unfinished:
+                checkpoint["callbacks"][self.state_key] = self.state_dict()
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         # Lightning restores its counters only for `fit`.
@@ -131,6 +143,9 @@ class ManifoldCallback(Callback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._attach(trainer)
+        for key, user in _trainer.monitored_keys(trainer):
+            self._schedule.refuse_to_be_monitored(key, user, self._publisher.prefixes(self._schedule.loaders))
+        self._recorder.start_worker()
         if self._schedule.loaders:
             if _trainer.averages_weights(trainer) and not self._measures_in_validation(trainer):
                 self._recorder.warn(_UNAVERAGED)
@@ -143,7 +158,9 @@ class ManifoldCallback(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._has_trained = True
         self._schedule.set_earlier_run_aside(trainer.global_step)
-        self._publisher.restore_monitors(trainer, self._schedule.training_history())
+        self._log_arrivals(trainer)
+        if self._recorder.background is None:
+            self._publisher.restore_monitors(trainer, self._schedule.training_history())
         if self._baseline and trainer.global_step == 0 and (self._schedule.loaders or trainer.enable_validation):
             self._drive(trainer, strict=True)
             self._conclude(trainer, epoch=-1, in_loop=False)
@@ -151,6 +168,10 @@ class ManifoldCallback(Callback):
         elif self._schedule.loaders:
             self._drive(trainer, strict=True, limit=1)  # mistakes surface now, not after an epoch
             self._passes = []
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if self._recorder.background is not None:
+            self._log_arrivals(trainer)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._passes, self._metrics_before = [], dict(trainer.callback_metrics)
@@ -232,11 +253,17 @@ class ManifoldCallback(Callback):
         ):
             self._recorder.warn("Nothing was measured, because training ended before the first validation.")
         self._recorder.finish()
+        self._log_arrivals(trainer)
         self._publisher.draw(trainer)
         self._leave(trainer)
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        self._leave(trainer)
+        try:
+            if self._recorder.background is not None:
+                self._recorder.finish(is_alone=True)
+                self._log_arrivals(trainer)
+        finally:
+            self._leave(trainer)
 
     @property
     def _watches(self) -> bool:
@@ -313,11 +340,25 @@ class ManifoldCallback(Callback):
         """Analyse the open passes and log their values. `in_loop` says that Lightning is collecting an epoch's logs."""
         passes, self._passes = self._passes, []
         epoch, step = self._checkpoint_time or (epoch, trainer.global_step)
+        if self._recorder.background is not None and self._stage == "fit":
+            self._recorder.hand_over(passes, epoch, step, tag=_trainer.logger_step(trainer) if in_loop else step)
+            self._has_concluded = bool(self._recorder.unfinished)
+            self._log_arrivals(trainer)
+            return
         progress = partial(_trainer.with_progress, trainer) if self._recorder.shows_progress else iter
         made = self._recorder.conclude(passes, epoch, step, progress=progress, replace=self._stage == "fit")
         if made:
             self._publisher.log(trainer, made, in_loop)
             self._has_concluded = True
+
+    def _log_arrivals(self, trainer: Trainer, wait: bool = False) -> None:
+        """Log what the background worker has finished, at the step that it was measured for."""
+        for made, step in self._recorder.arrivals(wait):
+            if self._stage == "fit":
+                self._publisher.log(trainer, made, in_loop=False, step=step)
+                if self._recorder.plots == "always":
+                    self._publisher.draw(trainer, made[0].step)
+        self._publisher.send_pictures()
 
     def _publish(self, trainer: Trainer) -> None:
         """Save and draw what is new. It comes after `_conclude`, so that the run's own metrics are in the report."""

@@ -1,7 +1,7 @@
 """Where the callback's measurements go: Lightning's loggers, its monitors, and its table of results."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -29,8 +29,9 @@ class Publisher:
         self._earlier = earlier
         self._run_log.start_run()
 
-    def log(self, trainer: Trainer, measurements: list[Measurement], in_loop: bool) -> None:
-        """Log new measurements. Outside a loop, as for the baseline, they go straight to the loggers."""
+    def log(self, trainer: Trainer, measurements: list[Measurement], in_loop: bool, step: int | None = None) -> None:
+        """Log new measurements. Outside a loop, as for the baseline, they go straight to the loggers, at `step`."""
+        step = trainer.global_step if step is None else step
         unnamed = self._run_log.values(measurements)
         by_split = self._named(unnamed)
         # Lightning would silently average two values that are logged under one key.
@@ -46,7 +47,7 @@ class Publisher:
         columns = getattr(evaluation_loop(trainer), "_logged_outputs", []) if in_loop and trainer.evaluating else []
         if not in_loop:
             for logger in trainer.loggers:
-                logger.log_metrics({**values, "epoch": measurements[0].epoch or 0}, step=trainer.global_step)
+                logger.log_metrics({**values, "epoch": measurements[0].epoch or 0}, step=step)
         elif columns:
             _put_in_columns(trainer, columns, by_split)
         else:
@@ -66,11 +67,19 @@ class Publisher:
             for key, value in _as_tensors(trainer, named | _without_colons(named)).items():
                 trainer.callback_metrics.setdefault(key, value)
 
-    def draw(self, trainer: Trainer) -> None:
-        """Send pictures of what is new to the loggers that show them."""
+    def draw(self, trainer: Trainer, step: int | None = None) -> None:
+        """Send pictures of what is new to the loggers that show them, by default at the present step."""
+        step = trainer.global_step if step is None else step
         wandbs = [one for one in trainer.loggers if is_a(one, "WandbLogger") and trainer.is_global_zero]
-        logs = [partial(logger.log_metrics, step=trainer.global_step) for logger in wandbs]
-        self._run_log.draw(trainer.global_step, self._name, _tensorboards(trainer), logs)
+        logs = [partial(logger.log_metrics, step=step) for logger in wandbs]
+        self._run_log.draw(step, self._name, _tensorboards(trainer), logs)
+
+    def send_pictures(self) -> None:
+        self._run_log.send_pictures()
+
+    def prefixes(self, splits: Iterable[str]) -> list[str]:
+        """What the logged keys start with, in validation and in these `splits`."""
+        return [self._name("", split) for split in ("val", *splits)]
 
     def _named(self, by_split: Mapping[str, Mapping[str, float]]) -> dict[str, dict[str, float]]:
         return {

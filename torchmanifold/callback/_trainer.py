@@ -1,6 +1,7 @@
 """What the callback needs of a Trainer beyond its hooks: loaders, batches as validation gets them, and a bar."""
 
 import inspect
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -75,6 +76,26 @@ def may_skip_ranks(trainer: Trainer) -> bool:
     owners = (trainer.lightning_module, getattr(trainer, "datamodule", None))
     flags = (getattr(owner, "allow_zero_length_dataloader_with_multiple_devices", False) for owner in owners)
     return trainer.world_size > 1 and any(flags)
+
+
+def monitored_keys(trainer: Trainer) -> Iterator[tuple[str, str]]:
+    """The keys that callbacks and schedulers read from the Trainer's metrics, each with the name of its reader."""
+    schedulers = [(config.scheduler, config.monitor) for config in trainer.lr_scheduler_configs]
+    callbacks = [(one, getattr(one, "monitor", None)) for one in trainer.callbacks]  # type: ignore[attr-defined]
+    for saver in trainer.checkpoint_callbacks:
+        callbacks += [(saver, key) for key in re.findall(r"\{([^}:]+)", getattr(saver, "filename", None) or "")]
+    return ((key, type(reader).__name__) for reader, key in schedulers + callbacks if isinstance(key, str))
+
+
+def logger_step(trainer: Trainer) -> int:
+    """The step at which Lightning will log what is logged now, in validation or at the end of a training epoch."""
+    return trainer.fit_loop.epoch_loop._batches_that_stepped - trainer.training
+
+
+def is_ending(trainer: Trainer) -> bool:
+    """Whether no training batch is left."""
+    is_last_batch = trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs
+    return bool(trainer.should_stop or is_last_batch or trainer.global_step == trainer.max_steps)
 
 
 def averages_weights(trainer: Trainer) -> bool:

@@ -1,7 +1,7 @@
 """`ManifoldTrainerCallback`: what happens at each of the Trainer's events."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any
 
 from transformers import Trainer, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
@@ -14,11 +14,13 @@ from torchmanifold.huggingface._trainer import (
     calling_trainer,
     epoch_of,
     log_to,
+    state_at,
     tensorboards,
     time_of_weights,
     wandb_logs,
+    was_evaluated,
 )
-from torchmanifold.report import Report
+from torchmanifold.report import Measurement, Report
 from torchmanifold.tracker import Recorder, RunLog, Schedule, run_pass, stream_limit
 
 # These show every value that is logged, and ours are hundreds.
@@ -56,6 +58,7 @@ class ManifoldTrainerCallback(TrainerCallback):
         plots: str = "end",
         prefix: str = "",
         log_keys: str = "all",
+        background: bool = False,
         **metric_options: Any,
     ) -> None:
         self._recorder = Recorder(
@@ -71,6 +74,7 @@ class ManifoldTrainerCallback(TrainerCallback):
             per_step=per_step,
             max_batches=max_batches,
             plots=plots,
+            background=background,
             **metric_options,
         )
         self._schedule = Schedule(self._recorder, every_n_epochs, loader, prefix)
@@ -99,19 +103,25 @@ class ManifoldTrainerCallback(TrainerCallback):
                 "ManifoldTrainerCallback has no evaluation to follow. Set `eval_strategy` in the training arguments, "
                 "or give it batches with `loader=`."
             )
+        monitored = f"eval_{(args.metric_for_best_model or '').removeprefix('eval_')}"
+        names = [self._name(prefix, "") for prefix in self._metric_prefixes_in_training(trainer).values()]
+        self._schedule.refuse_to_be_monitored(monitored, "`metric_for_best_model`", names)
+        self._recorder.arrivals(wait=True)  # those of a run that failed have no entry in this log history
         self._run_log.start_run()
         is_resumed = self._state_key in state.stateful_callbacks
         if is_resumed:
             self._recorder.load_state_dict(state.stateful_callbacks[self._state_key])
         self._schedule.set_earlier_run_aside(state.global_step)
-        state.stateful_callbacks[self._state_key] = self._recorder.state_dict()
+        self._store(state)
         self._attach(trainer)
+        self._recorder.start_worker()
 
-        # A checkpoint of an epoch's last step is saved before that epoch ends, and so before it is measured.
-        is_at_an_epochs_end = is_resumed and state.global_step > 0 and (state.epoch or 0) % 1 == 0
-        was_missed = is_at_an_epochs_end and args.eval_strategy != "steps" and self._is_due(state)
-        if was_missed or (self._baseline and state.global_step == 0):
-            self._log(trainer, self._measure(trainer, self._sources(trainer), strict=True), is_new_entry=True)
+        # A checkpoint holds the weights of its step, but may have been saved before they were measured or analysed.
+        is_at_an_epochs_end = state.global_step > 0 and (state.epoch or 0) % 1 == 0 and args.eval_strategy != "steps"
+        may_lack_its_step = is_resumed and (is_at_an_epochs_end or was_evaluated(state))
+        missed = self._unmeasured(trainer) if may_lack_its_step else {}
+        if missed or (self._baseline and state.global_step == 0):
+            self._measure(trainer, missed or self._sources(trainer), strict=True, is_new_entry=True)
             return
         # Mistakes surface now, not after an epoch.
         for split, (_prefix, loader) in self._sources(trainer).items():
@@ -119,6 +129,11 @@ class ManifoldTrainerCallback(TrainerCallback):
 
     def on_epoch_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         _take_our_place(calling_trainer())
+
+    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        # Later weights cannot make up for an earlier step, so a checkpoint of them waits for its analysis.
+        if self._recorder.background is not None:
+            self._log_arrivals(calling_trainer(), wait=control.should_save)
 
     def on_prediction_step(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
@@ -149,20 +164,20 @@ class ManifoldTrainerCallback(TrainerCallback):
             self._attach(trainer)
         sources = {_split_of(own_prefix, is_training): (own_prefix, eval_dataloader)}
         if is_training and self._schedule.loaders:
-            sources = self._sources(trainer) if self._is_due(state) else {}
+            sources = self._unmeasured(trainer)
 
         own_metrics = _own_metrics(metrics, own_prefix) if is_training else {}
-        values = self._measure(trainer, sources, strict=not is_training, metrics=own_metrics)
-        self._log(trainer, values, is_new_entry=False)
+        values = self._measure(trainer, sources, strict=not is_training, is_new_entry=False, metrics=own_metrics)
         metrics.update(values or self._last_values(trainer, own_prefix))
         self._held[own_prefix] = values
         if not is_training:
             self._finish(trainer)
 
     def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        if args.eval_strategy == "no" and self._is_due(state):
+        self.on_step_end(args, state, control)
+        if args.eval_strategy == "no":
             trainer = calling_trainer()
-            self._log(trainer, self._measure(trainer, self._sources(trainer), strict=False), is_new_entry=True)
+            self._measure(trainer, self._unmeasured(trainer), strict=False, is_new_entry=True)
 
     def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         self._is_training = False
@@ -170,45 +185,89 @@ class ManifoldTrainerCallback(TrainerCallback):
             self._recorder.warn("Nothing was measured, because training ended before the first evaluation.")
         self._finish(calling_trainer())
 
-    def _is_due(self, state: TrainerState) -> bool:
-        """Whether the schedule wants this epoch, and this step has not been measured yet."""
-        is_measured = any(one.step == state.global_step for one in self._schedule.training_history())
-        return self._schedule.is_due(epoch_of(state.epoch)) and not is_measured
-
-    def _sources(self, trainer: Trainer) -> _Sources:
-        """What to measure during training: the user's `loader`, or else the Trainer's evaluation sets."""
-        own = self._schedule.loaders
-        if own:
-            return {name: ("eval" if name == "val" else f"eval_{name}", loader) for name, loader in own.items()}
+    def _metric_prefixes_in_training(self, trainer: Trainer) -> dict[str, str]:
+        """For each split of the user's `loader`, or else of the evaluation sets, what its keys start with."""
+        if self._schedule.loaders:
+            return {name: "eval" if name == "val" else f"eval_{name}" for name in self._schedule.loaders}
         if isinstance(trainer.eval_dataset, dict):
-            return {f"val/{name}": (f"eval_{name}", trainer.get_eval_dataloader(name)) for name in trainer.eval_dataset}
-        return {"val": ("eval", trainer.get_eval_dataloader())}
+            return {f"val/{name}": f"eval_{name}" for name in trainer.eval_dataset}
+        return {"val": "eval"}
+
+    def _sources(self, trainer: Trainer, skipped: Container[str] = ()) -> _Sources:
+        """What to measure during training, without the splits that are `skipped`."""
+        own, sources = self._schedule.loaders, {}
+        for split, prefix in self._metric_prefixes_in_training(trainer).items():
+            if split not in skipped:
+                sources[split] = (
+                    prefix,
+                    own[split] if own else trainer.get_eval_dataloader(split.partition("/")[2] or None),
+                )
+        return sources
+
+    def _unmeasured(self, trainer: Trainer) -> _Sources:
+        """The sources that this step lacks, if the schedule wants this epoch."""
+        state = trainer.state
+        measured = {one.split for one in self._schedule.training_history() if one.step == state.global_step}
+        return self._sources(trainer, measured) if self._schedule.is_due(epoch_of(state.epoch)) else {}
 
     def _measure(
-        self, trainer: Trainer, sources: _Sources, strict: bool, metrics: Mapping[str, float] | None = None
+        self,
+        trainer: Trainer,
+        sources: _Sources,
+        strict: bool,
+        is_new_entry: bool,
+        metrics: Mapping[str, float] | None = None,
     ) -> dict[str, float]:
-        """Measure on each source, keep the Trainer's own `metrics` beside the results, and return what to log."""
-        state, values = trainer.state, {}
+        """Measure on each source, log the values and return them. In the background they are logged later.
+
+        They join a new entry of the log history, or the evaluation's. The report keeps the Trainer's `metrics` too.
+        """
+        if not sources:
+            return {}
+        state, passes = trainer.state, []
         is_training = self._is_training and trainer.is_in_train
         epoch, step = time_of_weights(trainer, is_training)
         for split, (metric_prefix, loader) in sources.items():
-            one_pass = self._recorder.begin(loader, split, strict)
+            self._metric_prefixes[split] = metric_prefix
+            passes.append(self._recorder.begin(loader, split, strict))
             of_training = [None, trainer.args.max_steps * trainer.args.gradient_accumulation_steps]
             limit = stream_limit(loader, split, trainer.callback_handler.train_dataloader, of_training, None)
-            run_pass(one_pass, trainer._prepare_inputs, limit=limit if is_training and self._schedule.loaders else None)
-            made = self._recorder.conclude([one_pass], epoch, step, replace=is_training)
-            self._recorder.add_metrics(metrics if made and metrics else {}, epoch, step)
-            self._metric_prefixes[split] = metric_prefix
-            for key, value in self._run_log.values(made).get(split, {}).items():
-                values[self._name(metric_prefix, key)] = value
-        if sources:
+            run_pass(
+                passes[-1], trainer._prepare_inputs, limit=limit if is_training and self._schedule.loaders else None
+            )
+        if is_new_entry:
+            state.log_history.append({"epoch": state.epoch or 0.0, "step": state.global_step})
+        entry = len(state.log_history) - 1
+
+        if is_training and self._recorder.background is not None:
+            self._recorder.hand_over(passes, epoch, step, tag=entry)
+            self._recorder.add_metrics(metrics or {}, epoch, step)
             self._recorder.publish()
+            self._log_arrivals(trainer, wait=trainer.control.should_training_stop)
+            self._store(state)
+            return {}
+        made = self._recorder.conclude(passes, epoch, step, replace=is_training)
+        self._recorder.add_metrics(metrics if made and metrics else {}, epoch, step)
+        self._recorder.publish()
         if is_training:
-            state.stateful_callbacks[self._state_key] = self._recorder.state_dict()
-        return values
+            self._store(state)
+        return self._log(trainer, made, entry)
+
+    def _store(self, state: TrainerState) -> None:
+        """Give the report to the Trainer for its checkpoints. They keep it as JSON, which is no place for samples."""
+        state.stateful_callbacks[self._state_key] = self._recorder.state_dict(with_samples=False)
+
+    def _log_arrivals(self, trainer: Trainer, wait: bool = False) -> None:
+        """Log what the background worker has finished, in the entry and at the step that it was measured for."""
+        for made, entry in self._recorder.arrivals(wait):
+            self._log(trainer, made, entry)
+            self._store(trainer.state)
+        self._run_log.send_pictures()
 
     def _last_values(self, trainer: Trainer, metric_prefix: str) -> dict[str, float]:
         """Our latest values in the log history. `metric_for_best_model` must find its key also when we skip."""
+        if self._recorder.background is not None:
+            return {}
         start = f"{metric_prefix}_{self._prefix}"
         for entry in reversed(trainer.state.log_history):
             ours = {key: entry[key] for key in self._find_ours(one for one in entry if one.startswith(start))}
@@ -226,21 +285,21 @@ class ManifoldTrainerCallback(TrainerCallback):
     def _name(self, metric_prefix: str, key: str) -> str:
         return f"{metric_prefix}_{self._prefix}{key}"
 
-    def _log(self, trainer: Trainer, values: dict[str, float], is_new_entry: bool) -> None:
-        """Add values to the log history, to the evaluation's entry or a new one, and pass them to the loggers."""
-        state = trainer.state
+    def _log(self, trainer: Trainer, measurements: list[Measurement], entry: int) -> dict[str, float]:
+        """Add values to that `entry` of the log history, pass them to the loggers at its step, and return them."""
+        by_split = self._run_log.values(measurements).items()
+        values = {self._name(self._metric_prefixes[split], key): own[key] for split, own in by_split for key in own}
         if not values:
-            return
-        if is_new_entry:
-            state.log_history.append({"epoch": state.epoch or 0.0, "step": state.global_step})
-        state.log_history[-1].update(values)
+            return {}
+        then = state_at(trainer.state, entry)
+        trainer.state.log_history[entry].update(values)
         others = [one for one in trainer.callback_handler.callbacks if not isinstance(one, ManifoldTrainerCallback)]
         loggers = [one for one in others if type(one).__name__ not in _PRINTERS]
-        log_to(trainer, loggers, {**values, "epoch": state.epoch or 0.0})
-
+        log_to(trainer, loggers, then, {**values, "epoch": then.epoch or 0.0})
         self._run_log.lay_out(tensorboards(trainer))
         if self._recorder.plots == "always":
-            self._draw(trainer)
+            self._draw(trainer, then.global_step)
+        return values
 
     def _attach(self, trainer: Trainer) -> None:
         attached = self._recorder.attach(trainer.model, processes=(trainer.args.process_index, trainer.args.world_size))
@@ -249,11 +308,12 @@ class ManifoldTrainerCallback(TrainerCallback):
 
     def _finish(self, trainer: Trainer) -> None:
         self._recorder.finish()
+        self._log_arrivals(trainer)
         self._recorder.detach()
-        self._draw(trainer)
+        self._draw(trainer, trainer.state.global_step)
 
-    def _draw(self, trainer: Trainer) -> None:
-        self._run_log.draw(trainer.state.global_step, self._logger_name, tensorboards(trainer), wandb_logs(trainer))
+    def _draw(self, trainer: Trainer, step: int) -> None:
+        self._run_log.draw(step, self._logger_name, tensorboards(trainer), wandb_logs(trainer, step))
 
     def _logger_name(self, key: str, split: str) -> str:
         """A key as the Trainer's loggers rewrite it: "eval_loss" becomes "eval/loss"."""

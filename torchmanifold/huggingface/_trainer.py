@@ -6,7 +6,7 @@ from collections.abc import Callable
 from copy import copy
 from typing import Any
 
-from transformers import Trainer, TrainerCallback
+from transformers import Trainer, TrainerCallback, TrainerState
 
 from torchmanifold._errors import OptionError
 
@@ -39,12 +39,28 @@ def time_of_weights(trainer: Trainer, is_training: bool) -> tuple[int | None, in
     return epoch_of(state.epoch) if is_training or state.global_step else None, state.global_step
 
 
-def log_to(trainer: Trainer, callbacks: list[TrainerCallback], logs: dict[str, float]) -> None:
+def was_evaluated(state: TrainerState) -> bool:
+    """Whether the log history holds an evaluation of the present step."""
+    keys = (key for entry in state.log_history if entry.get("step") == state.global_step for key in entry)
+    return any(key.startswith("eval_") and key.endswith("_runtime") for key in keys)
+
+
+def state_at(state: TrainerState, entry: int) -> TrainerState:
+    """The state with the step and the epoch of that `entry` of its log history. Loggers take their step from it."""
+    logged = state.log_history[entry]
+    if logged["step"] == state.global_step:
+        return state
+    earlier = copy(state)
+    earlier.global_step, earlier.epoch = logged["step"], logged.get("epoch")
+    return earlier
+
+
+def log_to(trainer: Trainer, callbacks: list[TrainerCallback], state: TrainerState, logs: dict[str, float]) -> None:
     """Send some of the Trainer's callbacks the event `on_log`, with all that the Trainer gives them for it."""
     for callback in callbacks:
         handler = copy(trainer.callback_handler)
         handler.callbacks = [callback]
-        handler.call_event("on_log", trainer.args, trainer.state, trainer.control, logs=dict(logs))
+        handler.call_event("on_log", trainer.args, state, trainer.control, logs=dict(logs))
 
 
 def tensorboards(trainer: Trainer) -> list[Any]:
@@ -53,8 +69,8 @@ def tensorboards(trainer: Trainer) -> list[Any]:
     return [writer for writer in writers if writer is not None]
 
 
-def wandb_logs(trainer: Trainer) -> list[Callable[[dict[str, Any]], Any]]:
-    """A function that logs a dict at the present step, if this process has a W&B run."""
+def wandb_logs(trainer: Trainer, step: int) -> list[Callable[[dict[str, Any]], Any]]:
+    """A function that logs a dict at that step, if this process has a W&B run."""
     callbacks = [one for one in trainer.callback_handler.callbacks if type(one).__name__ == "WandbCallback"]
     run = callbacks[0]._wandb.run if callbacks and trainer.state.is_world_process_zero else None
-    return [lambda views: run.log({**views, "train/global_step": trainer.state.global_step})] if run else []
+    return [lambda views: run.log({**views, "train/global_step": step})] if run else []

@@ -27,7 +27,16 @@ Imports run down this list:
 
 from torchmanifold.analyses import SHUFFLED, Measurement
 from torchmanifold.results._compare import Comparison, compare, table_of
-from torchmanifold.results._files import CSV, JSON, PAGE, keep_other_results, place_of, write_file, write_results
+from torchmanifold.results._files import (
+    CSV,
+    JSON,
+    PAGE,
+    Formatter,
+    keep_other_results,
+    place_of,
+    write_file,
+    write_results,
+)
 from torchmanifold.results._groups import Groups, against_the_first, compared_keys, findings_of_groups, runs_of
 from torchmanifold.results.records._json import read_json, to_json
 from torchmanifold.results.records._keys import analysis_of, by_analysis, headlines, optimum_of, yardstick_in

@@ -12,9 +12,10 @@ from itertools import count
 
 from torchmanifold._errors import warn
 from torchmanifold._locations import Location
-from torchmanifold.results.records._json import read_json, to_json
+from torchmanifold.analyses import Measurement
+from torchmanifold.results.records._json import json_of, read_json, to_json
 from torchmanifold.results.records._records import Records
-from torchmanifold.results.text._csv import COLUMNS, rows_of, to_csv
+from torchmanifold.results.text._csv import COLUMNS, csv_of, rows_of, to_csv
 
 JSON, CSV, PAGE = "results.json", "results.csv", "report.html"
 # How each file begins when any release has written it.
@@ -38,10 +39,34 @@ def write_file(folder: Location, name: str, content: str, warn: Callable[[str], 
     path.write(content)
 
 
-def write_results(folder: Location, report: Records, warn: Callable[[str], None] = warn) -> None:
-    """Write the report's `JSON` and `CSV`."""
-    write_file(folder, JSON, to_json(report), warn)
-    write_file(folder, CSV, to_csv(rows_of(report), COLUMNS), warn)
+class Formatter:
+    """Gives the text of a growing report's files. It formats each measurement once, and keeps that text."""
+
+    def __init__(self) -> None:
+        self._texts: dict[Callable[[Measurement], str], dict[int, tuple[Measurement, str]]] = {json_of: {}, csv_of: {}}
+
+    def json(self, report: Records) -> str:
+        return to_json(report, self._parts(report, json_of))
+
+    def csv(self, report: Records) -> str:
+        return "".join([to_csv([], COLUMNS), *self._parts(report, csv_of)])
+
+    def _parts(self, report: Records, text_of: Callable[[Measurement], str]) -> list[str]:
+        earlier, texts = self._texts[text_of], {}
+        for one in report.measurements:
+            known, text = earlier.get(id(one), (None, ""))
+            texts[id(one)] = one, text if known is one else text_of(one)
+        self._texts[text_of] = texts
+        return [texts[id(one)][1] for one in report.measurements]
+
+
+def write_results(
+    folder: Location, report: Records, warn: Callable[[str], None] = warn, formatter: Formatter | None = None
+) -> None:
+    """Write the report's `JSON` and `CSV`. A run that does so again and again passes its own `formatter`."""
+    formatter = formatter or Formatter()
+    write_file(folder, JSON, formatter.json(report), warn)
+    write_file(folder, CSV, formatter.csv(report), warn)
 
 
 def keep_other_results(folder: Location, report: Records, warn: Callable[[str], None] = warn) -> None:

@@ -6,7 +6,8 @@ uniform, is the same for every layer and epoch, and does not depend on batch siz
 several processes merge into exactly the sample that one process would have drawn.
 
 - `_options`: the limits that the user sets.
-- `_sample`: `Sample`, which keeps the lowest ranks of one stream. `_class_counts` counts what went by.
+- `_sample`: `Sample`, which keeps the lowest ranks of one stream. `_rows` holds their features, and
+  `_class_counts` counts what went by.
 - `_sketch`: the random projection that narrows a wide layer before its points are kept.
 - `_pass_samples`: all the samples that one pass over a loader fills, for every layer, repeat and time step.
 - `_gather`: exchanging samples between processes.
@@ -16,7 +17,7 @@ several processes merge into exactly the sample that one process would have draw
 
 from torchmanifold.sampling._arrays import SampleArrays, as_arrays
 from torchmanifold.sampling._class_counts import ClassCounts
-from torchmanifold.sampling._gather import Gather, alone, gather_over, gather_with, is_distributed
+from torchmanifold.sampling._gather import Gather, Route, alone, gather_over, gather_with, is_distributed
 from torchmanifold.sampling._options import SampleOptions
 from torchmanifold.sampling._pass_samples import CandidatePoints, LayerSamples, PassSamples, StagedPoints
 from torchmanifold.sampling._sample import PointIdentities, Sample

@@ -44,8 +44,8 @@ def as_arrays(sample: Sample, has_own_labels: bool = False) -> SampleArrays:
     if is_labelled and not options.named_classes and not isinstance(points["label"][0], str):
         arrays.notes += label_doubts(sample.class_counts, has_own_labels)
 
-    features = _features_of(points)
-    is_finite = np.isfinite(features).all(axis=1)
+    features = sample.features_of(points).astype(np.float64)
+    is_finite = np.asarray(np.isfinite(features).all(axis=1))
     kept = np.arange(len(points))
     if len(points) and is_finite.all() and not _is_constant(features):
         kept = _without_repeats(points, features, arrays)
@@ -64,14 +64,6 @@ def as_arrays(sample: Sample, has_own_labels: bool = False) -> SampleArrays:
     elif _is_constant(arrays.features):
         arrays.problem = "The features are constant: every point is the same, as in a dead or collapsed layer."
     return arrays
-
-
-def _features_of(points: np.ndarray) -> np.ndarray:
-    """One matrix. Rows of flattened sequences may differ in length, and are filled up with zeros."""
-    features = np.zeros((len(points), max(map(len, points["features"]), default=0)))
-    for row, values in zip(features, points["features"], strict=True):
-        row[: len(values)] = values
-    return features
 
 
 def _is_constant(features: np.ndarray) -> bool:

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchmanifold.sampling._gather import Gather
+from torchmanifold.sampling._gather import Route
 from torchmanifold.sampling._options import SampleOptions
 from torchmanifold.sampling._sample import PointIdentities, Sample
 from torchmanifold.sampling._sketch import sketch
@@ -62,16 +63,27 @@ class LayerSamples:
     has_own_labels: bool = False
     """Whether the points are tokens or pixels with a label each."""
 
-    def merged(self, gather: Gather) -> "LayerSamples":
-        """The samples of all processes together. Every process must call this."""
-        everyone = gather((list(self.by_step), self.is_timed, self.has_own_labels))
+    def merged(self, route: Route) -> "LayerSamples":
+        """The samples of all processes together, where the `route` leads. Every process must call this."""
+        everyone = route.gather((list(self.by_step), self.is_timed, self.has_own_labels))
         steps = sorted({step for listed, _, _ in everyone for step in listed})
         return LayerSamples(
-            whole=self.whole.merged(gather),
-            by_step={step: self.by_step.get(step, Sample(self.whole.options)).merged(gather) for step in steps},
+            whole=self.whole.merged(route),
+            by_step={step: self.by_step.get(step, Sample(self.whole.options)).merged(route) for step in steps},
             is_timed=any(is_timed for _, is_timed, _ in everyone),
             has_own_labels=any(has_own_labels for _, _, has_own_labels in everyone),
         )
+
+    def stored(self) -> dict[str, Any]:
+        """As `Sample.stored`."""
+        by_step = {step: sample.stored() for step, sample in self.by_step.items()}
+        return {**vars(self), "whole": self.whole.stored(), "by_step": by_step}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any], options: SampleOptions) -> "LayerSamples":
+        """As `Sample.restored`."""
+        by_step = {step: Sample.restored(one, options) for step, one in stored["by_step"].items()}
+        return cls(**{**stored, "whole": Sample.restored(stored["whole"], options), "by_step": by_step})
 
 
 class PassSamples:

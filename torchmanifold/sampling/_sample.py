@@ -1,13 +1,16 @@
 """`Sample`, which keeps the points with the lowest pseudo-random ranks in each class of a stream."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import torch
 
 from torchmanifold._tensors import scramble
 from torchmanifold.sampling._class_counts import ClassCounts, class_keys
-from torchmanifold.sampling._gather import Gather
+from torchmanifold.sampling._gather import Route
 from torchmanifold.sampling._options import FREQUENT, SampleOptions
+from torchmanifold.sampling._rows import RowStore
 
 _RANKED = np.dtype([("stream", np.int64), ("class_key", np.int64), ("class_rank", np.uint64), ("rank", np.uint64)])
 _POINT = np.dtype(
@@ -18,7 +21,8 @@ _POINT = np.dtype(
         ("fingerprint", np.int64),
         ("label", object),
         ("latents", object),
-        ("features", object),
+        ("place", np.int64),  # of its features in the `RowStore`
+        ("length", np.int64),  # how many features it has
     ]
 )
 _LAST_RANK = np.iinfo(np.uint64).max
@@ -62,9 +66,14 @@ class Sample:
         self._kind: tuple[str, int] | None = None
         self._points = np.empty(0, _POINT)
         self._pending: list[np.ndarray] = []
+        self._rows = RowStore()
         # What a newcomer has to beat, as of the last pruning.
         self._last_class = _LAST_RANK
         self._full_classes = self._worst_ranks = np.empty(0, np.uint64)
+
+    def __len__(self) -> int:
+        self._prune()
+        return len(self._points)
 
     def count(self, points: PointIdentities) -> None:
         """Count these points, wanted or not, so that the report can say what share of the data was sampled."""
@@ -100,13 +109,12 @@ class Sample:
         for name in _RANKED.names or ():
             records[name] = ranked[name]
         records["id"], records["label"], records["latents"] = points.ids, points.labels, None
+        records["length"] = features.shape[1]
         records["step"] = 0 if points.steps is None else points.steps
         records["fingerprint"] = 0 if points.fingerprints is None else points.fingerprints
-        records["features"] = _copies_of_rows(features)
         if points.latents is not None:
             records["latents"] = _copies_of_rows(points.latents)
-        if len(records):
-            self._pending.append(records)
+        self._append(records, features)
         if 4 * sum(map(len, self._pending)) > len(self._points):
             self._prune()
 
@@ -118,38 +126,69 @@ class Sample:
             points = points[self._of_the_most_frequent(points, self.options.most_classes, np.inf)]
         return points[np.lexsort([points[name] for name in ("step", "stream", "id")])]
 
-    def merged(self, gather: Gather, separate_streams: bool = False) -> "Sample":
-        """The sample of all processes' streams. Only points that survive the merge are sent.
+    def features_of(self, points: np.ndarray) -> np.ndarray:
+        """The features of some of the kept `points`. Flattened sequences that are short are filled up with zeros."""
+        return self._rows[points["place"]][:, : points["length"].max(initial=0)]
 
-        With `separate_streams`, equal ids in different processes are different points.
+    def merged(self, route: Route, separate_streams: bool = False) -> "Sample":
+        """The sample of all processes' streams, where the `route` leads. Elsewhere it is empty.
+
+        The processes first send their points without features. The receiver then asks for the features of those that
+        survive the merge and that it does not have. With `separate_streams`, equal ids in different processes are
+        different points.
         """
         self._prune()
-        outline = self._points.copy()
-        outline["features"] = outline["latents"] = None
-        outlines = gather((outline, self.class_counts))
+        own = self._points.copy()
+        own["latents"] = None
+        outlines = route.collect((own, self.class_counts))
         if len(outlines) == 1:
             return self
-        whole = Sample(self.options)
-        for process, (outline, class_counts) in enumerate(outlines):
-            whole._absorb(outline, process if separate_streams else None)
-            whole.class_counts.absorb(class_counts)
-        n_listed = sum(len(outline) for outline, _ in outlines)
-        if n_listed and _are_copies(outlines) and not separate_streams:
-            whole.class_counts = outlines[0][1]
-        survivors = self._points[np.isin(self._points["rank"], whole.points()["rank"])]
+        whole = Sample(self.options, _counts_of_all(outlines, separate_streams))
+        # Of a point that comes twice the first counts, and the receiver's own comes first.
+        for process, (outline, _) in sorted(enumerate(outlines), key=lambda one: one[1][0] is not own):
+            outline["place"] = process
+            outline["stream"] = process if separate_streams else outline["stream"]
+            whole._pending.append(outline)
+        chosen = whole.points()
+        asked = route.deal([chosen["rank"][chosen["place"] == process] for process in range(len(outlines))])
 
+        sent = self._points[np.isin(self._points["rank"], asked)]
+        parts = route.collect((sent, self.features_of(sent), self._kind, self.width))
         whole = Sample(self.options, whole.class_counts)
-        for process, (points, kind, width) in enumerate(gather((survivors, self._kind, self.width))):
+        for process, (points, features, kind, width) in enumerate(parts):
             if kind and whole._kind not in (None, kind):
                 raise ValueError("Processes disagree on whether their batches hold labels or latents.")
             whole._kind, whole.width = whole._kind or kind, max(whole.width, width)
-            whole._absorb(points, process if separate_streams else None)
+            points["stream"] = process if separate_streams else points["stream"]
+            whole._append(points, features)
         return whole
 
-    def _absorb(self, points: np.ndarray, stream: int | None) -> None:
-        if stream is not None:
-            points["stream"] = stream
-        self._pending.append(points)
+    def stored(self) -> dict[str, Any]:
+        """A finished sample, in the types that `torch.load(weights_only=True)` accepts."""
+        points = self.points()
+        fields = {name: points[name].tolist() for name in _POINT.names or () if name != "place"}
+        fields["latents"] = [None if row is None else row.tolist() for row in fields["latents"]]
+        counts = {name: np.asarray(value).tolist() for name, value in vars(self.class_counts).items()}
+        features = torch.from_numpy(self.features_of(points))
+        return {"points": fields, "features": features, "width": self.width, "class_counts": counts}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any], options: SampleOptions) -> "Sample":
+        """The sample that `stored` was made of."""
+        sample, points = cls(options), np.empty(len(stored["features"]), _POINT)
+        for name, values in stored["points"].items():
+            rows = (np.array(one) if isinstance(one, list) else one for one in values)
+            points[name] = np.fromiter(rows, _POINT[name], len(points))
+        for name, value in stored["class_counts"].items():
+            setattr(sample.class_counts, name, np.array(value, np.int64) if isinstance(value, list) else value)
+        sample.width = stored["width"]
+        sample._append(points, stored["features"].cpu().numpy())
+        return sample
+
+    def _append(self, points: np.ndarray, features: np.ndarray) -> None:
+        if len(points):
+            points["place"] = self._rows.put(features)
+            self._pending.append(points)
 
     def _check_like_earlier(self, points: PointIdentities, width: int, ragged: bool) -> None:
         labels = "no" if points.labels is None else "integer" if points.labels.dtype.kind in "if" else "text"
@@ -234,6 +273,7 @@ class Sample:
         points = np.concatenate([self._points, *self._pending], dtype=_POINT)
         labelled = _is_labelled(points)
         self._points, self._pending = points[self._selection(points, labelled)], []
+        self._rows.keep_only(self._points["place"])
 
         classes, counts = np.unique(self._points["class_rank"], return_counts=True)
         is_full = counts >= self._quota(labelled)
@@ -252,7 +292,10 @@ def _is_labelled(points: np.ndarray) -> bool:
     return len(points) > 0 and points["label"][0] is not None
 
 
-def _are_copies(outlines: list[tuple[np.ndarray, ClassCounts]]) -> bool:
-    """Whether every process read the same data, which must be counted once."""
-    first = outlines[0][0]
-    return all(np.array_equal(one[name], first[name]) for one, _ in outlines for name in ("rank", "stream"))
+def _counts_of_all(outlines: list[tuple[np.ndarray, ClassCounts]], separate_streams: bool) -> ClassCounts:
+    """The class counts of all processes together. If every process read the same data, that is counted once."""
+    counts, listed = ClassCounts(), [points[["rank", "stream"]] for points, _ in outlines]
+    are_copies = not separate_streams and all(len(one) > 0 and np.array_equal(one, listed[0]) for one in listed)
+    for _, of_a_process in outlines[:1] if are_copies else outlines:
+        counts.absorb(of_a_process)
+    return counts

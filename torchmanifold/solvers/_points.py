@@ -1,14 +1,13 @@
 """The points that all problems of a batch share, in the form that is cheapest to solve in."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchmanifold._tensors import BLOCK_ELEMENTS, check_size, gram_matrix, in_threads, inner_products
+from torchmanifold._tensors import BLOCK_ELEMENTS, cached_property, check_size, gram_matrix, in_threads, inner_products
 
 _NARROW = 48  # up to this many coordinates, they are cheaper than the Gram matrix
 _POINTS_PER_COORDINATE = 12  # and so they are with this many points for each

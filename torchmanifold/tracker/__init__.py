@@ -6,11 +6,14 @@ The `Recorder` is the core: it holds the options and the report, and makes a mea
 2. `begin` gives a `LoaderPass`, which samples the layers' outputs while one loader goes through the model. Either
    `run_pass` runs the model on it, or the pass *watches* a loop that does.
 3. `conclude` merges the samples of all processes, analyses them, and adds a `Measurement` for each layer to the report.
+   In its place, `hand_over` gives the merged samples to a worker process, and the results come out of `arrivals`.
 4. `publish` brings the files in the output folder up to date.
 
 A *driver* decides when those steps happen: the `Tracker` in a plain loop, and a callback in its Trainer.
 
-- `_recorder`, `_options`, `_attached_model`, `_pass`, `_conclusion`, `_folder`: the core, in the order above.
+- `_recorder`, `_options`, `_attached_model`, `_pass`, `_merging`, `_conclusion`, `_folder`: the core, in the order
+  above. `_state` is what checkpoints hold of it.
+- `_background`, `_worker`: the work that goes on beside training, and its process. `_overhead` recommends it.
 - `_own_pass`: `run_pass`. `_shortcut` ends its forward passes early, and `_failures` stops all processes if one fails.
 - `_positions`, `_loaders`: where a process's batches lie in the data set, and how long a loader is.
 - `_tracker`, `_listing`: `Tracker` and `list_layers`.

@@ -29,6 +29,7 @@ from torchmanifold.capture import (
 )
 from torchmanifold.sampling import gather_over
 from torchmanifold.tracker._options import MeasurementOptions
+from torchmanifold.tracker._overhead import OverheadClock
 
 
 class AttachedModel:
@@ -59,6 +60,7 @@ class AttachedModel:
         """Among how many devices the user's loop divides a batch. We run the model on one of them."""
         self.n_exchanges: dict[str | None, int] = {}
         """For each step of our own passes that exchanges data with other processes, how many times it does."""
+        self.clock = OverheadClock()
         self.choice = LayerChoice(unwrap(model), options.layer_requests, options.outputs, warn, earlier_layers)
         self.hooks = LayerHooks(unwrap(model), options.outputs, silencer, warn)
         self.network = _network_of(model)

@@ -44,10 +44,7 @@ def have_all_failed(error: Exception, place: str) -> bool:
     own, n_processes = f"Process {dist.get_rank()} failed with {type(error).__name__}: {error}", dist.get_world_size()
     try:
         first = store.compare_set("first error", "", own).decode(errors="replace")
-        if store.add(f"failed at {place}", 1) == n_processes:
-            store.compare_set("verdict", "", "all")
-        _wait_until(lambda: store.check(["verdict"]))
-        have_all = store.compare_set("verdict", "", "stop") == b"all"
+        have_all = _do_all_come(store, f"failed at {place}")
         store.add("informed", 1)
     except RuntimeError:  # the store has gone with the process that held it
         first, have_all = own, False
@@ -67,6 +64,18 @@ def have_all_failed(error: Exception, place: str) -> bool:
         raise stopped from error
     warn("Measuring failed on this process while the others were waiting for it, so all of them are stopped.")
     return False
+
+
+def do_all_come_to(place: str) -> bool:
+    """Whether every process makes this call within a few seconds, so that a collective may follow."""
+    return _do_all_come(dist.PrefixStore(f"torchmanifold/{place}", dist.distributed_c10d._get_default_store()), place)
+
+
+def _do_all_come(store: Any, place: str) -> bool:
+    if store.add(place, 1) == dist.get_world_size():
+        store.compare_set("verdict", "", "all")
+    _wait_until(lambda: store.check(["verdict"]))
+    return bool(store.compare_set("verdict", "", "stop") == b"all")
 
 
 def _wait_until(condition: Callable[[], bool]) -> None:

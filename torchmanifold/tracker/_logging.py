@@ -5,7 +5,9 @@ import math
 import re
 import statistics
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from concurrent.futures import Future
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,6 +60,10 @@ class RunLog:
         self._logged: dict[str, list[str]] = {}
         self._undrawn_splits: set[str] = set()
         self._laid_out_folders: set[str] = set()
+        self._unsent: list[tuple[Future[_Views], Callable[[_Views], None]]] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_unsent": []}
 
     def start_run(self) -> None:
         """Forget which keys were logged, since another run may have other layers."""
@@ -86,7 +92,7 @@ class RunLog:
     def draw(
         self,
         step: int,
-        name: Callable[[str, str], str],
+        name: Callable[..., str],
         tensorboards: list[Any],
         wandb_logs: Sequence[Callable[[dict[str, Any]], Any]],
     ) -> None:
@@ -94,22 +100,24 @@ class RunLog:
 
         Args:
             step: the training step that the pictures belong to.
-            name: from one of our keys and its split to the key that loggers see.
+            name: from one of our keys and its `split` to the key that loggers see.
             tensorboards: TensorBoard's writers.
             wandb_logs: functions that each log a dict to a W&B run.
         """
         splits, self._undrawn_splits = sorted(self._undrawn_splits), set()
         if self._recorder.plots == "never" or not (tensorboards or wandb_logs):
             return
-        report = self._recorder.report
         for split in splits:
+            views = self._recorder.with_report(partial(_views, split, self.only_main, bool(wandb_logs)))
+            self._unsent.append((views, partial(_send, step, partial(name, split=split), tensorboards, wandb_logs)))
+        self.send_pictures()
+
+    def send_pictures(self) -> None:
+        """Give the loggers the pictures that are ready. In the background, `draw` only orders them."""
+        while self._unsent and self._unsent[0][0].done():
+            views, send = self._unsent.pop(0)
             with harmlessly(self._recorder.warn, "The plots could not be drawn."):
-                pictures = _pictures(report, split, self.only_main)
-                for writer in tensorboards:
-                    for key, (pixels, _) in pictures.items():
-                        writer.add_image(name(key, split), pixels, step, dataformats="HWC")
-                for log in wandb_logs:
-                    log({name(key, split): view for key, view in _wandb_views(report, split, pictures).items()})
+                send(views.result())
 
 
 def _tensorboard_layout(report: Report) -> dict[str, dict[str, Any]]:
@@ -122,8 +130,16 @@ def _tensorboard_layout(report: Report) -> dict[str, dict[str, Any]]:
     return layout
 
 
-def _pictures(report: Report, split: str, only_overview: bool) -> dict[str, tuple[np.ndarray, str]]:
-    """The pixels and the caption of each picture, by its key."""
+class _Views(NamedTuple):
+    """What loggers are shown of one split, in plain types."""
+
+    pictures: dict[str, tuple[np.ndarray, str]]
+    """The pixels and the caption of each, by its key."""
+    charts: dict[str, dict[str, Any]]
+    """For each main measure, the arguments of W&B's `line_series`."""
+
+
+def _views(split: str, only_overview: bool, with_charts: bool, report: Report) -> _Views:
     from PIL import Image
 
     from torchmanifold import plots  # matplotlib is slow to import
@@ -131,22 +147,31 @@ def _pictures(report: Report, split: str, only_overview: bool) -> dict[str, tupl
     drawn = plots.pictures({"": report}, split, only_overview=True)
     if not only_overview:
         drawn += plots.released_pictures({"": report}, split)
-    return {
-        f"plots/{one.name}": (np.asarray(Image.open(io.BytesIO(one.png)).convert("RGB")), one.sentence) for one in drawn
-    }
+    pixels = [np.asarray(Image.open(io.BytesIO(one.png)).convert("RGB")) for one in drawn]
+    pictures = {f"plots/{one.name}": (image, one.sentence) for one, image in zip(drawn, pixels, strict=True)}
+    return _Views(pictures, _charts(report, split) if with_charts else {})
 
 
-def _wandb_views(report: Report, split: str, pictures: dict[str, tuple[np.ndarray, str]]) -> dict[str, Any]:
-    """The pictures, and a chart of each main measure. They carry no step: W&B drops values whose step goes back."""
-    import wandb
-
-    views: dict[str, Any] = {key: [wandb.Image(pixels, caption=text)] for key, (pixels, text) in pictures.items()}
-    times = by_time(report, split)
-    epochs = [epoch for epoch, _ in times]
-    by_epoch = counts_epochs(list(times))
-    unit, places = ("epoch", epochs) if by_epoch else ("step", [step for _, step in times])
+def _charts(report: Report, split: str) -> dict[str, dict[str, Any]]:
+    times, charts = by_time(report, split), {}
+    unit, index = ("epoch", 0) if counts_epochs(list(times)) else ("step", 1)
+    places = [time[index] for time in times]
     layers = [layer for layer in report.layers if all(layer in at for at in times.values())]
     for key in main_keys(report, split) if layers else ():
         curves = [[value for _, value in report.history(key, layer, split=split)] for layer in layers]
-        views[f"charts/{key}"] = wandb.plot.line_series(places, curves, layers, key, xname=unit)
-    return views
+        charts[f"charts/{key}"] = {"xs": places, "ys": curves, "keys": layers, "title": key, "xname": unit}
+    return charts
+
+
+def _send(
+    step: int, name: Callable[[str], str], tensorboards: list[Any], wandb_logs: Sequence[Any], views: _Views
+) -> None:
+    for writer in tensorboards:
+        for key, (pixels, _) in views.pictures.items():
+            writer.add_image(name(key), pixels, step, dataformats="HWC")
+    for log in wandb_logs:  # with no step of W&B's own, since it drops values whose step goes back
+        import wandb
+
+        images = {key: [wandb.Image(pixels, caption=text)] for key, (pixels, text) in views.pictures.items()}
+        charts = {key: wandb.plot.line_series(**chart) for key, chart in views.charts.items()}
+        log({name(key): view for key, view in (images | charts).items()})

@@ -38,6 +38,7 @@ def run_pass(
     attached, options = one_pass.attached, one_pass.attached.options
     limit = one_pass.limit = min(filter(None, (limit, options.max_batches)), default=None)
     with (
+        attached.clock.counting(),
         stopping_together(attached.is_shared or attached.is_sharded),
         HOOKING.only_for(attached.hooks),
         attached.silencer(),

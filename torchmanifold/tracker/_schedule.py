@@ -1,7 +1,7 @@
 """When a callback measures, on which loaders, and under which key a checkpoint keeps its report."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -39,12 +39,22 @@ class Schedule:
     def training_history(self) -> list[Measurement]:
         """The measurements that were made during training, and not by a separate evaluation."""
         splits = {VALIDATION, *self.loaders}
-        return [one for one in self._recorder.report.measurements if one.split.partition("/")[0] in splits]
+        begun = [*self._recorder.report.measurements, *self._recorder.unfinished]
+        return [one for one in begun if one.split.partition("/")[0] in splits]
 
     def is_due(self, epoch: int) -> bool:
         """Whether to measure in this epoch: it is the first, the same as the last, or `every_n_epochs` after that."""
         epochs = [one.epoch for one in self.training_history() if one.epoch is not None and one.epoch >= 0]
         return not epochs or not 0 < epoch - epochs[-1] < self._every_n_epochs
+
+    def refuse_to_be_monitored(self, key: str, by: str, names: Iterable[str]) -> None:
+        """With `background`, raise if `key` is one of ours under one of the `names` that are put before those."""
+        unnamed = [key.removeprefix(name) for name in names if key.startswith(name)]
+        if self._recorder.background is not None and any(map(self._recorder.options.plan.gives, unnamed)):
+            raise OptionError(
+                f"{by} needs {key!r} as soon as it is measured, but with `background=True` it comes later, so an "
+                "older value would decide. Leave `background` out, or monitor one of the model's own metrics."
+            )
 
     def set_earlier_run_aside(self, step: int) -> None:
         """If training starts again before the report's last step, move the old curves to splits such as `run 1:val`."""

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from torchmanifold._errors import OptionError, check_count
 from torchmanifold.analyses import Analyses
 from torchmanifold.capture import Layers, Pooling
-from torchmanifold.report import Report
+from torchmanifold.report import Measurement, Report
 from torchmanifold.tracker._logging import flat_values
 from torchmanifold.tracker._own_pass import run_pass
 from torchmanifold.tracker._pass import LoaderPass
@@ -44,10 +44,12 @@ class Tracker:
         plots: when to draw the page: `"always"`, at the `"end"`, which is `finish`, or `"never"`.
         progress: show bars for work that takes over a second.
         distributed: under `torch.distributed`, all processes measure together. Pass False to measure on one alone.
+        background: only sample in the loop, and have a worker process analyse, save and draw on the CPU. `measure`
+            then returns no values: they come from `collect`, and after `finish` the report holds them all.
         sample_options: as in `ManifoldMetric`.
 
     Attributes:
-        latest: the values of the last measurement, as `measure` returns them.
+        latest: the values of the last finished measurement, as `measure` returns them.
 
     >>> from torchmanifold.synthetic import gaussian_manifolds
     >>> tracker = Tracker(nn.Sequential(nn.Linear(200, 300), nn.ReLU()), ["1"], ["glue"])
@@ -73,6 +75,7 @@ class Tracker:
         plots: str = "always",
         progress: bool = True,
         distributed: bool = True,
+        background: bool = False,
         **sample_options: Any,
     ) -> None:
         self._recorder = Recorder(
@@ -90,20 +93,25 @@ class Tracker:
             plots=plots,
             progress=progress,
             distributed=distributed,
+            background=background,
             **sample_options,
         )
         self.latest: dict[str, float] = {}
         self._measured_times: set[tuple[str, int | None, int | None]] = set()
+        self._uncollected: list[tuple[int | None, int | None, dict[str, float]]] = []
         if model is not None:  # without one, it can still open a stored state
             self._recorder.attach(model)
+            self._recorder.start_worker()
 
     @property
     def report(self) -> Report:
-        """Every measurement so far."""
+        """Every measurement so far. One that is made in the background is there once it is finished."""
+        self._recorder.receive()
         return self._recorder.report
 
     @report.setter
     def report(self, report: Report) -> None:
+        self._recorder.receive(wait=True)
         self._recorder.report = report
 
     def measure(
@@ -139,7 +147,7 @@ class Tracker:
     ) -> Iterator[Any]:
         """The batches of `loader`, for your own evaluation loop. When it ends, the values are in `latest`."""
         one_pass = self._begin(loader, epoch, step, split)
-        self.latest = {}
+        self.latest = self.latest if self._recorder.background else {}
         try:
             for raw in loader:
                 one_pass.watch_batch(raw)
@@ -159,12 +167,23 @@ class Tracker:
         self._recorder.add_metrics(metrics, epoch, step)
         self._recorder.publish()
 
+    def collect(self) -> list[tuple[int | None, int | None, dict[str, float]]]:
+        """With `background`, the epoch, step and values of each measurement that was finished since the last call.
+
+        It never waits. Call it now and then to feed a logger, and once more after `finish`.
+        """
+        self._take_arrivals()
+        finished, self._uncollected = self._uncollected, []
+        return finished
+
     def finish(self) -> None:
-        """Draw the page, if it is not up to date."""
+        """Wait for what is measured in the background, and draw the page if it is not up to date."""
         self._recorder.finish()
+        self._take_arrivals()
 
     def state_dict(self) -> dict[str, Any]:
-        """The report, in plain types that `torch.load(weights_only=True)` accepts."""
+        """The report and any unfinished measurement, in plain types that `torch.load(weights_only=True)` accepts."""
+        self._recorder.receive()
         return self._recorder.state_dict()
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
@@ -196,23 +215,38 @@ class Tracker:
             raise ValueError("The loader gave no batch. If it is an iterator, it may be used up.")
         epoch, step = (None if one is None else int(one) for one in (epoch, step))
         time = (one_pass.split, epoch, step)
-        earlier = [one for one in self.report.measurements if (one.split, one.epoch, one.step) == time]
-        progress = partial(self._bar, "Layers")
-        refuse = is_first and not self._recorder.is_shared
-        made = self._recorder.conclude([one_pass], epoch, step, progress=progress, refuse=refuse)
+        if self._recorder.background is None:
+            earlier = [one.values for one in self.report.measurements if (one.split, one.epoch, one.step) == time]
+            progress, refuse = partial(self._bar, "Layers"), is_first and not self._recorder.is_shared
+            made = self._recorder.conclude([one_pass], epoch, step, progress=progress, refuse=refuse)
+            is_new = repr(earlier) != repr([one.values for one in made])
+            values = self.latest = _prefixed(made, prefix)
+        else:
+            self._recorder.hand_over([one_pass], epoch, step, tag=prefix)
+            made, is_new, values = self._recorder.unfinished, True, {}
+            self._take_arrivals()
+
         self._recorder.add_metrics(metrics if made and metrics else {}, epoch, step)
-        if time in self._measured_times and repr([one.values for one in earlier]) != repr([one.values for one in made]):
+        if time in self._measured_times and is_new:
             self._recorder.warn(
                 "A measurement replaced one of the same `epoch`, `step` and `split`. Pass them to keep both."
             )
         self._measured_times.add(time)
         self._recorder.publish()
-        self.latest = {prefix + key: value for key, value in flat_values(made).items()}
-        return dict(self.latest)
+        return dict(values)
+
+    def _take_arrivals(self) -> None:
+        for made, tag in self._recorder.arrivals():
+            self.latest = _prefixed(made, tag if isinstance(tag, str) else "")
+            self._uncollected.append((made[0].epoch, made[0].step, dict(self.latest)))
 
     def _bar(self, name: str, items: Iterable[Any]) -> Iterable[Any]:
         is_shown = self._recorder.shows_progress and self._recorder.is_first_process
         return tqdm(items, desc=name, delay=1, leave=False, disable=not is_shown)
+
+
+def _prefixed(measurements: list[Measurement], prefix: str) -> dict[str, float]:
+    return {prefix + key: value for key, value in flat_values(measurements).items()}
 
 
 def _is_one_batch(loader: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from torchmanifold.analyses import Measurement
@@ -15,19 +16,20 @@ _SINCE_VERSION_2 = ("marks", "effects", "sample_id", "by_step")
 _SPECIAL = {None: math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
 
 
-def to_json(report: Records) -> str:
-    """The text of `results.json`."""
+def to_json(report: Records, measurements: Iterable[str] | None = None) -> str:
+    """The text of `results.json`. The caller may have the `json_of` each of its `measurements` already."""
     head = {"format": FORMAT, "format_version": FORMAT_VERSION}
     head |= plain({"settings": report.settings, "versions": report.versions, "metrics": report.metrics})
-    measurements = ", ".join(_strict_json(_stored(one)) for one in report.measurements)
-    return f'{json.dumps(head, allow_nan=False).removesuffix("}")}, "measurements": [{measurements}]}}'
+    listed = ", ".join(map(json_of, report.measurements) if measurements is None else measurements)
+    return f'{json.dumps(head, allow_nan=False).removesuffix("}")}, "measurements": [{listed}]}}'
 
 
-def _strict_json(content: dict[str, Any]) -> str:
-    """Try without `plain` first. It is slow, few measurements need it, and a run saves them all after every epoch."""
+def json_of(measurement: Measurement) -> str:
+    """One measurement's part of `results.json`."""
+    content = {name: value for name, value in vars(measurement).items() if value or name not in _SINCE_VERSION_2}
     try:
         return json.dumps(content, allow_nan=False)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError):  # `plain` is slow, and few measurements need it
         return json.dumps(plain(content), allow_nan=False)
 
 
@@ -52,10 +54,6 @@ def read_json(report: Records, text: str | bytes, source: str) -> None:
         raise ValueError(f"{source} is damaged: {type(error).__name__}: {error}.") from None
     report.measurements, report.metrics = measurements, metrics
     report.settings, report.versions = settings, versions
-
-
-def _stored(measurement: Measurement) -> dict[str, Any]:
-    return {name: value for name, value in vars(measurement).items() if value or name not in _SINCE_VERSION_2}
 
 
 def _values(stored: dict[str, Any]) -> dict[str, float]:

@@ -64,12 +64,17 @@ def glossary_of(*runs: Records) -> Glossary:
     return Glossary.of(*(run.measurements for run in runs))
 
 
-def add(report: Records, measurements: list[Measurement]) -> None:
-    """Append measurements. Earlier ones of the same layer and split lose their details, which keeps reports small."""
+def add(report: Records, measurements: list[Measurement], in_place_of_the_time: bool = False) -> None:
+    """Append measurements. Earlier ones of the same layer and split lose their details, which keeps reports small.
+
+    With `in_place_of_the_time`, what the report holds for their split, epoch and step goes.
+    """
     superseded = {(one.layer, one.split) for one in measurements}
+    times = {(one.split, one.epoch, one.step) for one in measurements if in_place_of_the_time}
     earlier = (
         replace(one, details={}) if one.details and (one.layer, one.split) in superseded else one
         for one in report.measurements
+        if (one.split, one.epoch, one.step) not in times
     )
     report.measurements = [*earlier, *measurements]
 

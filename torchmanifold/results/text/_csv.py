@@ -2,9 +2,11 @@
 
 import csv
 import io
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import Any
 
+from torchmanifold.analyses import Measurement
 from torchmanifold.results.records._measurement import marks_of, split_by_step
 from torchmanifold.results.records._records import Records
 from torchmanifold.results.statistics._uncertainty import error_of_repeats
@@ -17,23 +19,32 @@ COLUMNS = (
 
 def rows_of(report: Records) -> list[dict[str, Any]]:
     """A dict of `COLUMNS` for each value. Its uncertainty is that of one measurement, not of a mean over repeats."""
-    rows = []
-    for whole in report.measurements:
-        place = {name: getattr(whole, name) for name in ("split", "epoch", "step", "seed", "layer")}
-        for time_step, one in [(None, whole), *split_by_step(whole).items()]:
-            for key, value in one.values.items():
-                error = error_of_repeats([one], key)
-                row = {**place, "key": key, "value": value, "inseparable": one.misleads(key)}
-                row |= {"uncertainty": error.size if error.is_known else None, "covers": error.covers}
-                rows.append({**row, "marks": "; ".join(marks_of(one, key)), "time_step": time_step})
-    return rows
+    return [row for measurement in report.measurements for row in _rows(measurement)]
+
+
+def csv_of(measurement: Measurement) -> str:
+    """One measurement's lines of `results.csv`."""
+    return _lines(_rows(measurement), COLUMNS)
 
 
 def to_csv(rows: list[dict[str, Any]], columns: tuple[str, ...]) -> str:
     """The text of a CSV file with a header and these columns of the rows."""
+    return _lines([{name: name for name in columns}, *rows], columns)
+
+
+def _rows(whole: Measurement) -> Iterator[dict[str, Any]]:
+    place = {name: getattr(whole, name) for name in ("split", "epoch", "step", "seed", "layer")}
+    for time_step, one in [(None, whole), *split_by_step(whole).items()]:
+        for key, value in one.values.items():
+            error = error_of_repeats([one], key)
+            row = {**place, "key": key, "value": value, "inseparable": one.misleads(key)}
+            row |= {"uncertainty": error.size if error.is_known else None, "covers": error.covers}
+            yield {**row, "marks": "; ".join(marks_of(one, key)), "time_step": time_step}
+
+
+def _lines(rows: Iterable[dict[str, Any]], columns: tuple[str, ...]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(columns)
     for row in rows:
         writer.writerow([_inert(row[name]) if isinstance(row[name], str) else row[name] for name in columns])
     return text.getvalue()
