@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests import simulated_device
 from tests.support import first_digits
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -14,10 +15,17 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already use every core
     os.environ["OMP_NUM_THREADS"] = "1"
 
 DEVICES = ["cpu", *["cuda"] * torch.cuda.is_available(), *["mps"] * torch.backends.mps.is_available()]
+if DEVICES == ["cpu"] and simulated_device.IS_POSSIBLE:  # torch allows one kind of accelerator
+    DEVICES.append(simulated_device.install())
 
 
-@pytest.fixture(params=DEVICES)
+@pytest.fixture(params=DEVICES, ids=str)
 def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(params=DEVICES[1:], ids=str)
+def accelerator(request):
     return torch.device(request.param)
 
 

@@ -1,5 +1,7 @@
 """Data, models and independent references that several test files use."""
 
+import os
+import time
 import warnings
 from collections import OrderedDict
 from contextlib import contextmanager
@@ -7,6 +9,7 @@ from pathlib import Path
 
 import lightning as L
 import numpy as np
+import psutil
 import torch
 from scipy.optimize import linprog
 from sklearn.datasets import load_digits
@@ -143,3 +146,22 @@ def our_warnings():
         warnings.simplefilter("always")
         yield messages
     messages += [str(one.message) for one in caught if one.category is tm.ManifoldWarning]
+
+
+def gated(path):
+    """A user's analysis that waits until the file exists, and gives the id of its process."""
+
+    def wait(features, labels):
+        deadline = time.monotonic() + 200
+        while not path.exists():
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
+        return os.getpid()
+
+    return wait
+
+
+def workers():
+    """This process's background workers."""
+    alive = (child for child in psutil.Process().children() if child.status() != psutil.STATUS_ZOMBIE)
+    return [child for child in alive if "torchmanifold.tracker._worker" in " ".join(child.cmdline())]

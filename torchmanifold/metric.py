@@ -121,7 +121,7 @@ class ManifoldMetric(Metric):
         if len(values):
             rows = self._sample.wanted(batch)
             kept = sketch(values, rows, self._options.max_features, self._options.seed)
-            self._sample.add(batch[rows], kept, width=values.shape[1:].numel())
+            self._sample.add(batch[rows], kept.cpu().numpy(), width=values.shape[1:].numel())
             self._sample.count(batch)
             self._has_indices = indices is not None
             self._n_seen += len(values)

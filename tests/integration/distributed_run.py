@@ -15,6 +15,7 @@ from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, Su
 
 import torchmanifold as tm
 from tests.support import QUICK, Classifier, blobs, callback, loader, mlp, trainer
+from tests.traffic import CountReceived
 
 N_ROWS = 91  # odd, so that the sampler pads
 
@@ -64,12 +65,14 @@ def even(strategy):
     own = callback(["hidden"], loader=loader(N_ROWS, seed=1), prefix="own/")
     logits = callback(["output", "out"], {"total": total}, prefix="logits/")
     alone = callback(["first"], {"who": process_id}, distributed=False, prefix="alone/", output_dir="alone")
-    run, model = trainer(whole, sampled, own, logits, alone, WriteLogged(), strategy=strategy, devices=2), Classifier()
+    later = callback(layers, background=True, baseline=True, every_n_epochs=2, prefix="later/", output_dir="later")
+    callbacks, model = [whole, sampled, own, logits, alone, later, WriteLogged()], Classifier()
+    run = trainer(*callbacks, strategy=strategy, devices=2)
     run.fit(model, loader(), loader(N_ROWS, seed=1))
     run.test(model, loader(N_ROWS, seed=1), verbose=False)
     if run.is_global_zero:
         torch.save(model.state_dict(), "weights.pt")
-        write("reports", [one.report.rows() for one in (whole, sampled, own)])
+        write("reports", [one.report.rows() for one in (whole, sampled, own, later)])
 
 
 def uneven(strategy):
@@ -135,10 +138,42 @@ def sharded(network):
     return fully_shard(network, mesh=mesh)
 
 
+def in_the_background(rank):
+    """The last `finish` is called on the first rank only, which must not hang."""
+    data = loader(N_ROWS, seed=1).dataset
+    validation = DataLoader(data, 8, sampler=DistributedSampler(data, shuffle=False))
+    torch.manual_seed(0)
+    model = mlp()
+    expected = tm.Tracker(model, ["first", "hidden"], QUICK).measure(validation)
+    tracker = tm.Tracker(model, ["first", "hidden"], QUICK, background=True)
+    for epoch in range(2):
+        tracker.measure(validation, epoch)
+    tracker.finish()
+    torch.testing.assert_close([values for _, _, values in tracker.collect()], [expected] * 2, equal_nan=True)
+    tracker.measure(validation, epoch=2)
+    if rank == 0:
+        tracker.finish()
+    assert len(tracker.report.history("glue/capacity", "hidden")) == 3 - rank
+    torch.distributed.barrier()
+
+
+def bytes_received(rank):
+    """Of one layer of 100 points and 0.8 MB, which the first rank analyses, for the same data and for shares of it."""
+    data = TensorDataset(torch.randn(1000, 2000, generator=torch.Generator().manual_seed(0)), torch.arange(1000) % 2)
+    counts = []
+    for sampler in (None, DistributedSampler(data, shuffle=False)):
+        with CountReceived() as counter:
+            tm.Tracker(torch.nn.Identity(), "output", [total]).measure(DataLoader(data, 100, sampler=sampler))
+        counts.append(counter.n_bytes)
+    write(f"bytes{rank}", counts)
+
+
 def without_a_trainer(rank):
     store = f"file://{Path('store').absolute()}"
     torch.distributed.init_process_group("gloo", init_method=store, rank=rank, world_size=2)
     metric_alone(rank)
+    in_the_background(rank)
+    bytes_received(rank)
     values = {}
     for name, wrap in {"ddp": torch.nn.parallel.DistributedDataParallel, "fsdp": sharded}.items():
         weights, tracker = plain_loop(wrap, is_measured=True)

@@ -31,13 +31,16 @@ def values(rows, key, **where):
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
 def test_two_ranks_give_the_result_of_one(strategy):
     launch("even", strategy)
-    whole, sampled, own = read("reports")
+    whole, sampled, own, later = read("reports")
     assert read("logged0") == read("logged1")
     assert read("logged0")["logits/total/value/output"] == read("logged0")["logits/total/value/out"]
     assert values(whole, "who/rank", split="val", epoch=1) == [0, 1, 0]
     assert set(values(whole, "who/n_points")) == {N_ROWS}
     assert [row["epoch"] for row in whole if row["key"] == "who/rank" and row["layer"] == "input"][:3] == [-1, 0, 1]
     assert tm.Report.load("out").rows() == whole
+    in_the_foreground = [row for row in whole if row["key"] == "glue/capacity" and row["epoch"] < 1]
+    assert values(later, "glue/capacity", split="val") == pytest.approx(values(in_the_foreground, "glue/capacity"))
+    assert tm.Report.load("later").rows() == later
     assert [read("alone0"), read("alone1")] == [46, 45]
     assert set(values(tm.Report.load("alone").rows(), "who/rank")) == {0}
 
@@ -68,6 +71,10 @@ def test_the_metric_the_tracker_and_probe_without_a_trainer():
     model(blobs(N_ROWS)[0])
     plain = tm.probe(model, [blobs(N_ROWS)], "hidden", QUICK)
     assert read("metric0")[2] == pytest.approx(plain.value("glue/capacity", "hidden"), rel=1e-5)
+
+    (same, shared), of_the_other = read("bytes0"), read("bytes1")
+    assert max(same, *of_the_other) < 50_000
+    assert 250_000 < shared < 600_000
 
     assert read("tracker0") == read("tracker1")
     torch.manual_seed(0)

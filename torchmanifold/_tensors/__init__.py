@@ -17,8 +17,10 @@ from torchmanifold._tensors._input import (
     as_feature_matrix,
     as_matrix,
     as_tensor,
+    as_tensors_on,
     check_same_length,
     check_size,
+    moved_together,
     to_double,
 )
 from torchmanifold._tensors._linear import (
@@ -27,6 +29,7 @@ from torchmanifold._tensors._linear import (
     chunks,
     gram_matrix,
     inner_products,
+    matrix_product,
     principal_directions,
     span_coordinates,
     standardize,

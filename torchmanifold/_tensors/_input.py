@@ -1,6 +1,7 @@
 """Turn users' arrays into checked float64 tensors. `name` is always the argument that an error message blames."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -34,6 +35,29 @@ class FeatureMatrix:
         check_size(len(self.points))
         return gram_matrix(self.standard)
 
+    @property
+    def has_gram(self) -> bool:
+        """Whether `gram` has been computed already, and so costs nothing."""
+        return "gram" in vars(self)
+
+    @cached_property
+    def host_points(self) -> np.ndarray:
+        """`points` on the CPU. Like `host_gram`, they are copied from an accelerator only once."""
+        return self.points.cpu().numpy()
+
+    @cached_property
+    def host_gram(self) -> np.ndarray:
+        return np.ascontiguousarray(self.gram.cpu().numpy())
+
+    @classmethod
+    def of(cls, points: np.ndarray, device: torch.device) -> "FeatureMatrix":
+        """Put finite points on a device. They travel in the precision that they have, and stay as `host_points`."""
+        exact = points.astype(np.float64, copy=False)
+        is_on_host = device.type in ("cpu", "mps")  # MPS has no float64
+        matrix = cls(torch.from_numpy(exact) if is_on_host else torch.from_numpy(points).to(device).double())
+        vars(matrix)["host_points"] = exact
+        return matrix
+
 
 Array: TypeAlias = Tensor | np.ndarray | Sequence[Any] | FeatureMatrix
 
@@ -57,6 +81,25 @@ def as_tensor(values: Array, name: str) -> Tensor:
 def to_double(values: Tensor) -> Tensor:
     """Convert to float64. Tensors on MPS, which has no float64, move to the CPU."""
     return (values.cpu() if values.device.type == "mps" else values).double()
+
+
+def moved_together(values: Sequence[Any], device: torch.device | str) -> list[Any]:
+    """The `values`, with the tensors among them on `device`. Each copy makes us wait, so one serves many tensors."""
+    moved, groups = list(values), defaultdict(list)
+    for index, one in enumerate(values):
+        if isinstance(one, Tensor) and one.device.type != torch.device(device).type:
+            groups[one.device, one.dtype].append(index)
+    for indices in groups.values():
+        joined = torch.cat([values[index].flatten() for index in indices]).to(device)
+        for index, part in zip(indices, joined.split([values[index].numel() for index in indices]), strict=True):
+            moved[index] = part.view(values[index].shape).clone()
+    return moved
+
+
+def as_tensors_on(device: torch.device, arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Each of the NumPy arrays or numbers as a tensor on `device`. None stays None."""
+    tensors = [None if one is None else torch.from_numpy(np.array(one, order="C")) for one in arrays.values()]
+    return dict(zip(arrays, moved_together(tensors, device), strict=True))
 
 
 def as_matrix(values: Array, name: str) -> Tensor:

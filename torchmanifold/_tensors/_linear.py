@@ -15,7 +15,7 @@ from torchmanifold._tensors._threads import in_threads
 ROUNDING = 1e-6  # directions weaker than this share of the strongest hold only float32's rounding noise
 BLOCK_ELEMENTS = 2**17  # element-wise work on this many numbers is worth a thread, and fits in a core's cache
 _LEAST_SHARED_PRODUCT = 2**22  # a product with fewer multiplications ends before a second thread has woken up
-_LARGEST_TILE = 512
+_LARGEST_TILE = 840
 
 
 def chunks(count: int, elements_each: int, budget: int = 2**22) -> Iterator[slice]:
@@ -97,6 +97,13 @@ def inner_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
     in_threads(multiply, len(right), _tile_size(len(right), left.size * len(right)))
     return products
+
+
+def matrix_product(left: Tensor, right: Tensor) -> Tensor:
+    """Compute `left @ right`. On the CPU, threads compute blocks of its rows."""
+    if not (_suits_numpy(left) and _suits_numpy(right)):
+        return left @ right
+    return torch.from_numpy(inner_products(right.numpy().T, left.numpy())).T
 
 
 def gram_matrix(rows: Tensor) -> Tensor:

@@ -31,17 +31,17 @@ def _finish_glue(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, An
         "packable_classes": result["packable_classes"] * widening,
         "readout_error": result["readout_error"] / widening,
     }
-    influence, noise = (result[name].cpu().numpy() for name in ("capacity_influence", "capacity_influence_noise"))
+    influence, noise = (result[name].numpy() for name in ("capacity_influence", "capacity_influence_noise"))
     fields["capacity_effects"] = sketch_effects(influence, noise)
 
-    signs = result["dichotomies"].cpu().numpy().astype(int)
+    signs = result["dichotomies"].numpy().astype(int)
     if 0 < signs.size <= _MAX_STORED_SIGNS:
         fields["dichotomies"] = signs
         fields |= {name: None for name in _BY_DICHOTOMY if result[name].isnan().all()}
     else:
         fields |= dict.fromkeys(_BY_DICHOTOMY)
     assert data.labels is not None
-    return fields | picture(data.features, data.labels, result["anchor_weight"].cpu().numpy())
+    return fields | picture(data.features, data.labels, result["anchor_weight"].numpy())
 
 
 GLUE = Analysis(

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy.linalg import eigh
 
-from torchmanifold._tensors import FeatureMatrix, one_blas_thread
+from torchmanifold._tensors import FeatureMatrix, gram_matrix, one_blas_thread
 
 _MAX_CLASSES = 10
 _MAX_POINTS = 200
@@ -22,13 +22,9 @@ def picture(features: FeatureMatrix, labels: np.ndarray, anchor_weight: np.ndarr
     classes = _evenly(np.arange(class_of.max() + 1), _MAX_CLASSES)
     per_class = _MAX_POINTS // len(classes)
     rows = np.concatenate([_shown(np.flatnonzero(class_of == one), anchor_weight, per_class) for one in classes])
-    standard = features.standard
-    if standard.device.type == "cpu":
-        points = standard.numpy()[rows]
-    else:
-        points = standard[torch.as_tensor(rows, device=standard.device)].cpu().numpy()
+    points = features.standard[torch.as_tensor(rows, device=features.points.device)]
     return {
-        "picture_points": _principal_plane(points - points.mean(axis=0)).round(3),
+        "picture_points": _principal_plane(gram_matrix(points - points.mean(dim=0)).cpu().numpy()).round(3),
         "picture_class": class_of[rows],
         "picture_anchor_weight": np.ceil(anchor_weight[rows] * 1000) / 1000,  # no anchor rounds to 0
     }
@@ -45,12 +41,11 @@ def _shown(rows: np.ndarray, anchor_weight: np.ndarray, count: int) -> np.ndarra
 
 
 @one_blas_thread()
-def _principal_plane(points: np.ndarray) -> np.ndarray:
-    is_tall = points.shape[1] < len(points)
-    products = points.T @ points if is_tall else points @ points.T
+def _principal_plane(products: np.ndarray) -> np.ndarray:
+    """The first two principal coordinates of centred points that have these inner `products`."""
     variances, axes = eigh(products, subset_by_index=[max(0, len(products) - 2), len(products) - 1])
-    scores = points @ axes if is_tall else axes * np.sqrt(variances.clip(0))
-    plane = np.zeros((len(points), 2))
+    scores = axes * np.sqrt(variances.clip(0))
+    plane = np.zeros((len(products), 2))
     plane[:, : scores.shape[1]] = scores[:, ::-1]
     # The first half of the points lies to the left and below, so that pictures seldom flip between epochs.
     return plane * np.where(plane[: len(plane) // 2].sum(axis=0) > 0, -1, 1)

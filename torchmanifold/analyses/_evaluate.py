@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmanifold._errors import Note, TooLargeError, cause_of, collecting_notes, describe, in_users_words
-from torchmanifold._tensors import FeatureMatrix, Random, without_warnings
+from torchmanifold._tensors import FeatureMatrix, Random, moved_together, without_warnings
 from torchmanifold.analyses._entry import FROM_SAMPLE, Analysis, AnalysisInput, Takes
 from torchmanifold.analyses._measurement import SHUFFLED, Measurement
 from torchmanifold.analyses._plan import AnalysisPlan, AnalysisRequest
@@ -108,8 +108,7 @@ def _evaluate_arrays(
     if arrays.problem:
         return measurement, notes
 
-    # MPS has no float64.
-    features = FeatureMatrix(torch.from_numpy(arrays.features).to("cpu" if device.type == "mps" else device))
+    features = FeatureMatrix.of(arrays.features, device)
     width = arrays.sizes["n_features"]
     data = AnalysisInput(
         features, arrays.labels, arrays.latents, arrays.examples, arrays.steps, width, arrays.n_duplicates
@@ -169,7 +168,7 @@ def _lacks_its_targets(analysis: Analysis, data: AnalysisInput) -> bool:
 
 
 def _run(request: AnalysisRequest, data: AnalysisInput, seed: int) -> dict[str, Any]:
-    """Call the analysis's function, and return the fields of its result."""
+    """Call the analysis's function, and return the fields of its result, on the CPU."""
     analysis = request.analysis
     if _lacks_its_targets(analysis, data):
         raise ValueError(f"It needs {analysis.takes.value}, and got none. Say where they are with `unpack=`.")
@@ -180,7 +179,8 @@ def _run(request: AnalysisRequest, data: AnalysisInput, seed: int) -> dict[str, 
     options = {name: value for name, value in offered.items() if name in parameters}
     arguments = [data.features] if analysis.takes is Takes.NOTHING else [data.features, _targets(analysis, data)]
     result = vars(analysis.function(*arguments, **{**options, **request.options}))
-    return {**result, **analysis.finish(result, data)} if analysis.finish else dict(result)
+    result = dict(zip(result, moved_together(list(result.values()), "cpu"), strict=True))
+    return {**result, **analysis.finish(result, data)} if analysis.finish else result
 
 
 def _run_and_record(
@@ -210,7 +210,7 @@ def _run_and_record(
 
 def _as_list(values: Any) -> list[Any]:
     if isinstance(values, Tensor):
-        values = values.cpu().numpy()
+        values = values.numpy()
     if isinstance(values, np.ndarray):
         # Six decimals halve the size of reports and checkpoints.
         return (values.round(6) if values.dtype.kind == "f" else values).tolist()

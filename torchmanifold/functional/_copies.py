@@ -10,13 +10,13 @@ from torch import Tensor
 from torchmanifold.functional._equal_rows import are_few_states, first_equal_rows, is_equal_by_chance
 
 
-def join_copies(points: Tensor, class_of: Tensor, group_of: Tensor) -> Tensor:
+def join_copies(rows: np.ndarray, class_of: Tensor, group_of: Tensor) -> Tensor:
     """Return `group_of`, in which a group that only repeats the rows of an earlier one has that one's index.
 
     Equal rows of one class are copies, unless the code explains them. It does if the whole sample visits a few
     states many times each, if a class has no noise at all, or if the rows could be equal by chance.
     """
-    rows, classes, groups = points.cpu().numpy(), class_of.cpu().numpy(), group_of.cpu().numpy()
+    classes, groups = class_of.cpu().numpy(), group_of.cpu().numpy()
     state_of = first_equal_rows(rows, within=classes)
     n_states = len(np.unique(state_of))
     if n_states == len(rows) or are_few_states(n_states, len(rows)):

@@ -30,7 +30,7 @@ def example_indices(cloud: FeatureMatrix, class_of: Tensor, groups: Array | None
 
     The indices may have gaps.
     """
-    return join_copies(cloud.points, class_of, group_indices(groups, cloud.points))
+    return join_copies(cloud.host_points, class_of, group_indices(groups, cloud.points))
 
 
 def split_in_half(manifolds: Manifolds, example_of: Tensor, random: Random) -> Tensor:

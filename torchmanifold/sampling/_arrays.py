@@ -44,7 +44,7 @@ def as_arrays(sample: Sample, has_own_labels: bool = False) -> SampleArrays:
     if is_labelled and not options.named_classes and not isinstance(points["label"][0], str):
         arrays.notes += label_doubts(sample.class_counts, has_own_labels)
 
-    features = sample.features_of(points).astype(np.float64)
+    features = sample.features_of(points)
     is_finite = np.asarray(np.isfinite(features).all(axis=1))
     kept = np.arange(len(points))
     if len(points) and is_finite.all() and not _is_constant(features):

@@ -38,17 +38,18 @@ class StagedPoints:
 
     sample: Sample
     points: PointIdentities
-    features: np.ndarray
+    features: Tensor
+    """They stay on the model's device until the batch has ended, so that no hook waits for it."""
     width: int
     ragged: bool
     offered: PointIdentities | None
     """All the points that were offered, if this sample keeps its own class counts and not the index's."""
 
-    def commit(self) -> None:
-        """Add the points to their sample."""
+    def commit(self, features: Tensor) -> None:
+        """Add the points to their sample, given their `features` on the CPU."""
         if self.offered is not None:
             self.sample.count(self.offered)
-        self.sample.add(self.points, self.features, self.width, self.ragged)
+        self.sample.add(self.points, features.numpy(), self.width, self.ragged)
 
 
 @dataclass

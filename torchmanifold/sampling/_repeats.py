@@ -15,7 +15,7 @@ def repeated(points: np.ndarray, features: np.ndarray) -> np.ndarray:
 
     Args:
         points: `(n,)` records of the sample.
-        features: `(n, N)` their features, in float64.
+        features: `(n, N)` their features.
     """
     identity = [points["class_key"], points["fingerprint"], points["step"]]
     if points["latents"][0] is not None:
@@ -24,6 +24,7 @@ def repeated(points: np.ndarray, features: np.ndarray) -> np.ndarray:
     if identity_of.max() + 1 == len(points):
         return np.zeros(len(points), bool)
 
+    features = features.astype(np.float64, copy=False)
     # Where fingerprints show that the inputs are the same, the features may differ by more than float32's rounding.
     is_lenient = points["fingerprint"].any() and features.shape[1] >= _LEAST_WIDTH
     first_of = first_equal_rows(features, identity_of, _16_BIT_ROUNDING if is_lenient else 0.0)

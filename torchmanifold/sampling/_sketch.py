@@ -12,8 +12,8 @@ from torch import Tensor
 from torchmanifold._tensors import chunks, scramble
 
 
-def sketch(values: Tensor, rows: np.ndarray, max_features: int | None, seed: int) -> np.ndarray:
-    """Copy some rows of `values` to the CPU, each flattened and projected to at most `max_features` features.
+def sketch(values: Tensor, rows: np.ndarray, max_features: int | None, seed: int) -> Tensor:
+    """Copy some rows of `values` on their device, each flattened and projected to at most `max_features` features.
 
     `rows` must rise. The projection adds each feature, with a random sign, to one random feature of the result.
     """
@@ -21,18 +21,27 @@ def sketch(values: Tensor, rows: np.ndarray, max_features: int | None, seed: int
     exact = values.dtype in (torch.float64, torch.int32, torch.int64) and values.device.type != "mps"
     dtype = torch.float64 if exact else torch.float32
     if len(rows) == 0 or max_features is None or width <= max_features:
-        kept = values[torch.from_numpy(rows).to(values.device)]
-        return kept.reshape(len(rows), width).to(dtype).cpu().numpy()
+        return _rows_of(values, rows).reshape(len(rows), width).to(dtype)
     buckets = _buckets(1 << (width - 1).bit_length(), max_features, seed, values.device)[:width]
     sums = values.new_zeros(len(rows), 2 * max_features, dtype=dtype)
     for part in chunks(len(rows), width):
         first, last = rows[part][[0, -1]]
         # Reading neighbouring rows in place saves a copy, which would cost more than the sketch.
         neighbors = last - first + 1 == len(rows[part])
-        block = values[first : last + 1] if neighbors else values[torch.from_numpy(rows[part]).to(values.device)]
+        block = values[first : last + 1] if neighbors else _rows_of(values, rows[part])
         block = block.reshape(len(block), width).to(dtype)
         sums[part].scatter_add_(1, buckets.expand_as(block), block)
-    return (sums[:, :max_features] - sums[:, max_features:]).cpu().numpy()
+    return sums[:, :max_features] - sums[:, max_features:]
+
+
+def _rows_of(values: Tensor, rows: np.ndarray) -> Tensor:
+    return values[_index(rows.astype(np.int64).tobytes(), values.device)]
+
+
+@lru_cache(maxsize=16)
+def _index(rows: bytes, device: torch.device) -> Tensor:
+    """Every layer keeps the same rows of a batch, so their numbers go to the device once."""
+    return torch.from_numpy(np.frombuffer(rows, np.int64).copy()).to(device)
 
 
 @lru_cache(maxsize=16)

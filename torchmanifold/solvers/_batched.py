@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._tensors import chunks
+from torchmanifold._tensors import chunks, gram_matrix
 from torchmanifold.solvers._points import SharedPoints
 from torchmanifold.solvers._problems import ConeProblems, Evidence, Solution
 
@@ -59,7 +59,8 @@ def solve_in_batches(problems: ConeProblems, stages: Sequence[Stage]) -> Solutio
     weights, evidence = np.empty_like(problems.overlaps), np.empty((len(Evidence._fields), len(problems)))
     for rows in chunks(len(problems), points.n, budget=2**21):
         demand, evidence[0, rows] = problems[rows].scaled_demand()
-        signs, demands = (torch.as_tensor(one, device=points.device) for one in (problems[rows].signs, demand))
+        signs = torch.as_tensor(problems[rows].signs.astype(np.int8), device=points.device).double()
+        demands = torch.as_tensor(demand, device=points.device)
         batch, found = TorchProblems(gram, points.rank_bound, signs, demands), torch.zeros_like(demands)
         unsolved = np.arange(len(demand))
         for stage in stages:
@@ -75,7 +76,10 @@ def solve_in_batches(problems: ConeProblems, stages: Sequence[Stage]) -> Solutio
 
 def _unit_gram(points: SharedPoints) -> Tensor:
     """The Gram matrix of the points scaled to unit norm, with a further row and column of zeros."""
-    rows, norms = (torch.as_tensor(one, device=points.device) for one in (points.rows, points.norms))
-    gram = torch.nn.functional.pad(rows.T @ rows if points.is_narrow else rows, (0, 1, 0, 1))
+    norms = torch.as_tensor(points.norms, device=points.device)
+    products = (
+        gram_matrix(torch.as_tensor(points.coordinates, device=points.device)) if points.is_narrow else points.gram
+    )
+    gram = torch.nn.functional.pad(products, (0, 1, 0, 1))
     gram[:-1, :-1].add_(points.offset).div_(norms).div_(norms[:, None])
     return gram

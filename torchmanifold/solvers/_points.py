@@ -1,13 +1,19 @@
 """The points that all problems of a batch share, in the form that is cheapest to solve in."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from torchmanifold._tensors import BLOCK_ELEMENTS, cached_property, check_size, gram_matrix, in_threads, inner_products
+from torchmanifold._tensors import (
+    BLOCK_ELEMENTS,
+    FeatureMatrix,
+    cached_property,
+    check_size,
+    gram_matrix,
+    in_threads,
+    inner_products,
+)
 
 _NARROW = 48  # up to this many coordinates, they are cheaper than the Gram matrix
 _POINTS_PER_COORDINATE = 12  # and so they are with this many points for each
@@ -19,17 +25,18 @@ class SharedPoints:
     Args:
         vectors: `(n, N)` in float64, with norms that float32 can square.
         constant: whether each point has a further coordinate of 1.
-        gram: returns `vectors @ vectors.T`, if the caller has it cached. It is called only for wide points.
+        standard_of: the matrix whose `standard` points the `vectors` are, if any. Its Gram matrix is then shared.
     """
 
-    def __init__(self, vectors: Tensor, constant: bool = False, gram: Callable[[], Tensor] | None = None) -> None:
+    def __init__(self, vectors: Tensor, constant: bool = False, standard_of: FeatureMatrix | None = None) -> None:
         check_size(len(vectors))
         self.vectors, self.constant, self.device = vectors, constant, vectors.device
         self.n, n_columns = vectors.shape
         self.width = n_columns + constant
         self._live = np.ones(self.width, dtype=bool)
         if n_columns < 2 * self.n:  # dead units may make the layer narrow
-            self._live[:n_columns] = self._array.any(axis=0)
+            is_on_host = self.device.type == "cpu"
+            self._live[:n_columns] = self._array.any(axis=0) if is_on_host else vectors.any(dim=0).cpu().numpy()
             self._live[0] |= not self._live.any()  # the solvers need a column
         n_live = int(self._live.sum())
         self.rank_bound = min(self.n, n_live)
@@ -44,7 +51,9 @@ class SharedPoints:
             rows = self.coordinates.T
             squared_norms = np.einsum("ij,ij->i", self.coordinates, self.coordinates)
         else:
-            rows = (gram() if gram else gram_matrix(vectors)).cpu().numpy()
+            self.gram = standard_of.gram if standard_of else gram_matrix(vectors)
+            """Only wide points have it. It is on their device, and without `offset`."""
+            rows = standard_of.host_gram if standard_of else self.gram.cpu().numpy()
             squared_norms = rows.diagonal() + self.offset
         self.rows = np.ascontiguousarray(rows)
         """The transposed coordinates of narrow points. For wide ones, the Gram matrix without `offset`."""
@@ -77,13 +86,15 @@ class SharedPoints:
 
     def overlaps(self, targets: np.ndarray) -> np.ndarray:
         """`(B, n)` inner products of `(B, width)` targets with the points."""
-        if self.is_narrow or not self._live.all():
+        if self.is_narrow:
             return inner_products(targets[:, self._live], self.dense)
         varying = targets[:, : self.vectors.shape[1]]
         if self.device.type == "cpu":
             overlaps = inner_products(varying, self._array)
         else:
-            overlaps = (torch.as_tensor(varying, device=self.device) @ self.vectors.T).cpu().numpy()
+            single = varying.astype(np.float32)  # GLUE's targets were drawn in it, and travel faster so
+            sent = torch.as_tensor(single if np.array_equal(single, varying) else varying, device=self.device)
+            overlaps = (sent.double() @ self.vectors.T).cpu().numpy()
         if self.constant:
             overlaps += targets[:, -1:]
         return overlaps

@@ -1,9 +1,9 @@
 """Notices a run that spends much of its time on us, and tells it once what would help."""
 
 import logging
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from time import monotonic
 
 _LARGE_SHARE = 0.1
 _LEAST_SECONDS = 2  # less is not worth a message
@@ -21,11 +21,11 @@ class OverheadClock:
 
     @contextmanager
     def counting(self) -> Iterator[None]:
-        start = time.monotonic()
+        start = monotonic()
         try:
             yield
         finally:
-            self._spent += time.monotonic() - start
+            self._spent += monotonic() - start
 
     def advise(self, epoch: int | None, step: int | None, is_heard: bool) -> None:
         """Call this before each measurement is analysed. Several splits of one time count as one."""
@@ -33,9 +33,9 @@ class OverheadClock:
             return
         self._times = [*self._times[-1:], (epoch, step)]
         if self._start is None:
-            self._start = (time.monotonic(), self._spent) if len(self._times) == 2 else None
+            self._start = (monotonic(), self._spent) if len(self._times) == 2 else None
             return
-        whole, spent = time.monotonic() - self._start[0], self._spent - self._start[1]
+        whole, spent = monotonic() - self._start[0], self._spent - self._start[1]
         if spent > max(_LARGE_SHARE * whole, _LEAST_SECONDS):
             self._has_spoken = True
             # It is no warning, because `-W error` must not end a run for being fast.

@@ -11,8 +11,9 @@ import numpy as np
 from torch import nn
 
 from torchmanifold._errors import Note, describe
+from torchmanifold._tensors import moved_together
 from torchmanifold.capture import HOOKING, Batch, CapturedLayer, ModuleCall, TargetKind, unwrap, without_trace
-from torchmanifold.sampling import PassSamples, PointIdentities
+from torchmanifold.sampling import PassSamples, PointIdentities, StagedPoints
 from torchmanifold.tracker._attached_model import AttachedModel
 from torchmanifold.tracker._loaders import LabelOrder, length_of
 from torchmanifold.tracker._positions import ExamplePositions
@@ -123,8 +124,13 @@ class LoaderPass:
         captured = attached.hooks.finish()
         if not attached.choice.is_settled:
             attached.choice.settle(captured, self.is_strict)
-        for layer in attached.choice.layers:
-            self._commit(captured.get(layer.name), self.layer_diagnostics[layer.name])
+        staged = [(layer.name, one) for layer in attached.choice.layers for one in self._staged(layer.name, captured)]
+        on_host = moved_together([one.features for _, one in staged], "cpu")
+        for (name, one), features in zip(staged, on_host, strict=True):
+            try:
+                one.commit(features)
+            except ValueError as error:
+                self.layer_diagnostics[name].add(str(error))
 
     def abort(self) -> None:
         """Remove the hooks of a batch that will not finish."""
@@ -173,16 +179,11 @@ class LoaderPass:
             if kind in self.kinds
         }
 
-    @staticmethod
-    def _commit(captured: CapturedLayer | None, diagnostics: Diagnostics) -> None:
-        """Add one layer's points of this batch to its samples, or note why that cannot be done."""
-        if captured is None or captured.problem or captured.staged is None:
-            cause = captured.problem if captured else None
-            diagnostics.add(cause or _DID_NOT_RUN)
-            return
-        diagnostics.add(notes=captured.notes)
-        try:
-            for staged in captured.staged:
-                staged.commit()
-        except ValueError as error:
-            diagnostics.add(str(error))
+    def _staged(self, layer: str, captured: dict[str, CapturedLayer]) -> list[StagedPoints]:
+        """One layer's points of this batch. If it has none, its diagnostics say why."""
+        one, diagnostics = captured.get(layer), self.layer_diagnostics[layer]
+        if one is None or one.problem or one.staged is None:
+            diagnostics.add((one.problem if one else None) or _DID_NOT_RUN)
+            return []
+        diagnostics.add(notes=one.notes)
+        return one.staged

@@ -146,7 +146,7 @@ class TrialForward:
 
 
 def _sketch_output(values: Tensor) -> OutputSketch:
-    rows = sketch(values, np.arange(len(values)), _ROW_FEATURES, seed=0).astype(np.float64)
+    rows = sketch(values, np.arange(len(values)), _ROW_FEATURES, seed=0).cpu().double().numpy()
     steps = {axis: _sketch_steps(values.movedim(axis, 1)) for axis in (1, 2)} if values.ndim == 3 else {}
     return OutputSketch(tuple(values.shape), rows, steps)
 

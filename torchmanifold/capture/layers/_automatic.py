@@ -5,6 +5,7 @@ if it is an item of a list, or if the data takes several ways through it. It is 
 blocks through which all the data goes in turn. One forward pass, in `DataFlow`, shows the ways that the data takes.
 """
 
+import sys
 from collections import Counter
 from collections.abc import Iterator
 from functools import cache
@@ -12,7 +13,6 @@ from itertools import filterfalse, pairwise
 
 import numpy as np
 from torch import nn
-from torchmetrics import Metric, MetricCollection
 
 from torchmanifold.capture.layers._flow import DataFlow
 from torchmanifold.capture.layers._names import INPUT, OUTPUT, Layer, children, is_container
@@ -21,7 +21,6 @@ _FEWEST, _MOST = 5, 20
 _LARGEST_VOCABULARY = 10_000  # for 25,000 tokens, its logits take 1 GB
 _WEIGHTED = (nn.Linear, nn.modules.conv._ConvNd, nn.RNNBase, nn.RNNCellBase, nn.Embedding)
 _FINISHING_FAMILIES = ("activation", "batchnorm", "instancenorm", "normalization", "pooling")
-_NO_FEATURES = (Metric, MetricCollection, nn.modules.loss._Loss)
 _NO_NEW_FEATURES = (nn.modules.dropout._DropoutNd, nn.Identity, nn.Flatten, nn.Unflatten)
 
 
@@ -156,7 +155,9 @@ def _gives_large_logits(module: nn.Module, flow: DataFlow) -> bool:
 def _parts(module: nn.Module) -> dict[str, nn.Module]:
     """The children that may give features. A layer with an adapter, such as LoRA's, counts as the one layer it was."""
     named = {} if "base_layer" in module._modules else children(module)
-    return {name: child for name, child in named.items() if not isinstance(child, _NO_FEATURES)}
+    library = sys.modules.get("torchmetrics")  # it is slow to import, and a model with its metrics has done so
+    scores = (nn.modules.loss._Loss, *((library.Metric, library.MetricCollection) if library else ()))
+    return {name: child for name, child in named.items() if not isinstance(child, scores)}
 
 
 def _inside(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Module]]:

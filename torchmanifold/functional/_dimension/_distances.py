@@ -24,8 +24,7 @@ _INFINITY_BITS = np.float32(np.inf).view(np.int32)
 class DistanceTable:
     """The squared distances between all `n` points, as an `(n, n)` table on the CPU, made from their Gram matrix."""
 
-    def __init__(self, gram: Tensor) -> None:
-        products = np.ascontiguousarray(gram.cpu().numpy())
+    def __init__(self, products: np.ndarray) -> None:
         self.n = len(products)
         self.squared_norms = norms = products.diagonal().copy()
         self.table = table = np.empty(products.shape, np.float32)
@@ -34,12 +33,6 @@ class DistanceTable:
     def to_all(self, rows: np.ndarray) -> Tensor:
         """Return the `(len(rows), n)` squared distances from the given points to every point."""
         return torch.from_numpy(self.table[rows])
-
-    def among(self, rows: np.ndarray) -> np.ndarray:
-        """Return the squared distances between the given points. Only the entries below the diagonal are filled."""
-        pairs = np.empty((len(rows), len(rows)), np.float32)
-        _gather_lower_triangle(self.table, rows, pairs)
-        return pairs
 
     def to_closest_member(self, members: np.ndarray, probes: np.ndarray) -> np.ndarray:
         """Return the squared distance from each probe to the closest other member of its set.
@@ -81,6 +74,7 @@ class DistancesOnDemand:
         return _between(self.points[self._index(rows)], self.points, self.squared_norms)
 
     def among(self, rows: np.ndarray) -> np.ndarray:
+        """Return a table of the squared distances between the given points alone."""
         index = self._index(rows)
         points = self.points[index]
         return _between(points, points, self.squared_norms[index]).cpu().numpy()
@@ -116,7 +110,7 @@ def squared_distances(features: FeatureMatrix, rows: Tensor | None = None) -> Di
     points = features.standard if rows is None else features.standard[rows]
     if len(points) > _MAX_TABLE:
         return DistancesOnDemand(points)
-    return DistanceTable(features.gram if rows is None else gram_matrix(points))
+    return DistanceTable(features.host_gram if rows is None else gram_matrix(points).cpu().numpy())
 
 
 def _between(left: Tensor, right: Tensor, right_squared_norms: Tensor) -> Tensor:
@@ -131,14 +125,6 @@ def _fill_table(products: np.ndarray, left_squares: np.ndarray, right_squares: n
         for j in range(len(right_squares)):
             squared = left_squares[i] + right_squares[j] - 2 * products[i, j]
             table[i, j] = squared if squared > _SAME_POINT else 0.0
-
-
-@kernel
-def _gather_lower_triangle(table: np.ndarray, sample: np.ndarray, pairs: np.ndarray) -> None:
-    for i in range(len(sample)):
-        point = sample[i]
-        for j in range(i):
-            pairs[i, j] = table[point, sample[j]]
 
 
 @kernel

@@ -17,7 +17,7 @@ def distinct_points(points: Array, least: int) -> tuple[FeatureMatrix, int]:
     Raises a `ValueError` if the points are constant, or if fewer than `least` remain.
     """
     cloud = as_feature_matrix(points, "points")
-    kept = np.unique(first_equal_rows(cloud.points.cpu().numpy()))
+    kept = np.unique(first_equal_rows(cloud.host_points))
     n_duplicates = len(cloud.standard) - len(kept)  # `standard` raises for constant points, with a better message
     if len(kept) < least:
         raise ValueError(

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
 from torchmanifold._errors import TooLargeError, warn
 from torchmanifold._labels import as_labels
@@ -14,6 +13,7 @@ from torchmanifold._tensors import (
     Array,
     FeatureMatrix,
     as_feature_matrix,
+    as_tensors_on,
     check_same_length,
     check_size,
     one_blas_thread,
@@ -88,9 +88,8 @@ def glue(
     if found.inseparability.separable_fraction < 1:
         warn(found.inseparability.explain([manifolds.classes[index] for index in class_of]))
 
-    device = matrix.points.device
-    tensors = {name: torch.from_numpy(np.array(value, np.float64)).to(device) for name, value in values.items()}
-    return GlueResult(classes=manifolds.classes, **tensors)
+    arrays = {name: np.asarray(value, np.float64) for name, value in values.items()}
+    return GlueResult(classes=manifolds.classes, **as_tensors_on(matrix.points.device, arrays))
 
 
 @dataclass(frozen=True)
@@ -129,7 +128,7 @@ def _analyze(matrix: FeatureMatrix, class_of: np.ndarray, group_of: np.ndarray |
     (n, width), n_classes = matrix.points.shape, int(class_of.max()) + 1
     _check_size(n, max(options.n_draws, n_classes))
     if options.center:
-        points = SharedPoints(matrix.standard, constant=bool(options.bias), gram=lambda: matrix.gram)
+        points = SharedPoints(matrix.standard, constant=bool(options.bias), standard_of=matrix)
     else:
         points = SharedPoints(standardize(matrix.points, center=False), constant=bool(options.bias))
     table, overlaps = draw_problems(points, options.dichotomies, n_classes, options.n_draws, options.seed)
@@ -143,7 +142,7 @@ def _analyze(matrix: FeatureMatrix, class_of: np.ndarray, group_of: np.ndarray |
     kind = kind_of(options.dichotomies)
     listed = slice(0 if kind == "random" else None)  # random dichotomies get no values of their own
     (inseparability, losses), values, of_dichotomies = side_by_side(
-        partial(find_inseparability, problems, solution, supports, class_of, group_of, matrix.points),
+        partial(find_inseparability, problems, solution, supports, class_of, group_of, matrix),
         partial(layer_values, problems, a, supports, class_of, options.bias, width),
         partial(dichotomy_values, problems, a[:, listed], supports, class_of, options.bias)
         if options.by_dichotomy

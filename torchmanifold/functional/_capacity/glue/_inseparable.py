@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
+from torchmanifold._tensors import FeatureMatrix
 from torchmanifold.functional._capacity.glue._anchors import Supports
 from torchmanifold.functional._equal_rows import first_equal_rows
 from torchmanifold.solvers import ConeProblems, Solution, separability
@@ -47,14 +47,14 @@ def find_inseparability(
     supports: Supports,
     class_of: np.ndarray,
     group_of: np.ndarray | None,
-    features: Tensor,
+    features: FeatureMatrix,
 ) -> tuple[Inseparability, np.ndarray]:
     """Decide for each dichotomy whether it is linearly separable and, if it is not, whether equal rows are the cause.
 
     Also returns the solution's losses, which the jackknife uses, for the entries of `supports`. A loss is set to zero
     where leaving the point out is known to change nothing, because its dichotomy stays inseparable.
 
-    `features` are the points before they were standardised. Only they show how coarsely a large offset rounded them.
+    Equal rows are sought in the unstandardised `features`, which show how coarsely a large offset rounded them.
     """
     assert solution.losses is not None
     signs, losses = problems.sign_table, solution.losses[supports.draws, supports.points]
@@ -75,8 +75,8 @@ def find_inseparability(
     return Inseparability(float(separable.mean()), twins[is_split.any(axis=0)], is_too_narrow), losses
 
 
-def _conflicting_twins(features: Tensor, class_of: np.ndarray) -> np.ndarray:
+def _conflicting_twins(features: FeatureMatrix, class_of: np.ndarray) -> np.ndarray:
     """`(k, 2)` pairs of rows of different classes: the first of a set of equal rows, and a later one."""
-    first_of = first_equal_rows(features.cpu().numpy())
+    first_of = first_equal_rows(features.host_points)
     later = np.flatnonzero(class_of != class_of[first_of])
     return np.column_stack([first_of[later], later])

@@ -4,13 +4,13 @@ See Fadanni et al., "Exploring neural manifolds across a wide range of intrinsic
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchmanifold._errors import Note, check_count, check_number, warn
-from torchmanifold._tensors import Array, Random, gram_matrix
+from torchmanifold._tensors import Array, Random, as_tensors_on
 from torchmanifold.functional._dimension._distances import DistanceTable, squared_distances
 from torchmanifold.functional._dimension._duplicates import distinct_points
 from torchmanifold.functional._dimension.fci._neighborhoods import measure_neighborhoods
@@ -84,15 +84,18 @@ def fci(points: Array, *, seed: int = 0) -> FciResult:
     cloud, n_duplicates = distinct_points(points, least=10)
     n, device = len(cloud.points), cloud.points.device
     sample = Random(seed, device).permutation(n)[:_GLOBAL_FIT_POINTS]
-    distances = DistanceTable(gram_matrix(cloud.standard[sample]) if n > _GLOBAL_FIT_POINTS else cloud.gram)
+    distances = squared_distances(cloud, sample if n > _GLOBAL_FIT_POINTS else None)
+    assert isinstance(distances, DistanceTable)
     # The points are centred on the mean of all of them, not on that of the sample.
-    fit = fit_spheres(pair_quantiles(distances.table, distances.squared_norms.astype(np.float32))[None])
+    everyone, radii = np.arange(distances.n, dtype=np.uint32), distances.squared_norms.astype(np.float32)
+    fit = fit_spheres(pair_quantiles(distances.table, everyone[None], radii[None]))
     if not fit.valid[0]:
         raise ValueError(
             f"No sphere fits these points (r₀ = {fit.radius[0]:.2f}, GoF = {fit.gof[0]:.3f}): they "
             "are far from isotropic, or all equally far apart. Try `local_fci`, or more points."
         )
-    return FciResult(_tensor(fit.dimension[0], device), _tensor(fit.gof[0], device), n_duplicates)
+    fitted = as_tensors_on(device, {"dimension": fit.dimension[0], "gof": fit.gof[0]})
+    return FciResult(n_duplicates=n_duplicates, **fitted)
 
 
 def local_fci(
@@ -159,28 +162,20 @@ def local_fci(
             "Report `median` with `low` and `high`, and look at the multiscale plot."
         )
         warn(Note(message, mark="two peaks", is_routine=True))
-    return LocalFciResult(
-        dimension=_tensor(mode, device),
-        low=_tensor(low, device),
-        high=_tensor(high, device),
-        kept_fraction=_tensor(kept.mean(), device),
-        gof_threshold=_tensor(threshold, device),
-        n_duplicates=n_duplicates,
-        local_size=_tensor(np.broadcast_to(sizes[:, None], kept.shape), device),
-        local_dimension=_tensor(dimension, device),
-        local_gof=_tensor(gof, device),
-        local_delta=_tensor(delta, device),
-        local_kept=_tensor(kept, device),
-        median=_tensor(median, device),
-        second_peak=None if second_peak is None else _tensor(second_peak, device),
-    )
+    summary: dict[str, Any] = {
+        "dimension": mode,
+        "low": low,
+        "high": high,
+        "median": median,
+        "second_peak": second_peak,
+    }
+    filters = {"kept_fraction": kept.mean(), "gof_threshold": threshold, "local_kept": kept}
+    each_fit = {"local_dimension": dimension, "local_gof": gof, "local_delta": delta}
+    each_fit["local_size"] = np.broadcast_to(sizes[:, None], kept.shape)
+    return LocalFciResult(n_duplicates=n_duplicates, **as_tensors_on(device, summary | filters | each_fit))
 
 
 def _gof_threshold(gof: np.ndarray) -> float:
     """Take the 99th percentile of GoF at each size, leaving out failed fits, and return the least of them."""
     by_size = [row[np.isfinite(row)] for row in gof]
     return min((float(np.quantile(row, 0.99)) for row in by_size if len(row)), default=np.inf)
-
-
-def _tensor(values: np.ndarray | float, device: torch.device) -> Tensor:
-    return torch.from_numpy(np.array(values, order="C")).to(device)

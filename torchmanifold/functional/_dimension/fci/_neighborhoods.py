@@ -94,8 +94,14 @@ def _measure_large(
     distances from its mean to all points (`radii`).
     """
     samples = np.sort(drawn, axis=1)
-    quantiles = [pair_quantiles(distances.among(rows), own[rows]) for rows, own in zip(samples, radii, strict=True)]
+    own_radii = np.take_along_axis(radii, samples, axis=1)
+    if isinstance(distances, DistanceTable):
+        quantiles = pair_quantiles(distances.table, samples, own_radii)
+    else:
+        everyone = np.arange(samples.shape[1], dtype=np.uint32)[None]
+        tables = zip(map(distances.among, samples), own_radii, strict=True)
+        quantiles = np.concatenate([pair_quantiles(table, everyone, own[None]) for table, own in tables])
     innermost = np.sqrt(np.take_along_axis(radii, members, axis=1).min(axis=1))
     spacing = np.sqrt(distances.to_closest_member(members, drawn[:, :_N_PROBES])).mean(axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.stack(quantiles), innermost / spacing
+        return quantiles, innermost / spacing

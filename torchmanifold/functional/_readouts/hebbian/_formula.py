@@ -20,6 +20,7 @@ from torchmanifold._tensors import (
     check_same_length,
     check_size,
     gram_matrix,
+    matrix_product,
     standardize,
 )
 from torchmanifold.functional._factors import as_columns
@@ -124,12 +125,12 @@ def formula(cloud: FeatureMatrix, z: Tensor, p: Tensor, task: Tensor | None = No
     x, n = cloud.standard, len(z)
     check_size(min(x.shape))
     # Both covariances have unit trace. Ψ = xᵀx / n and Φ = xᵀz / n only ever appear through traces and xΦ.
-    if n < 2 * x.shape[1] and n <= MAX_POINTS:
+    if (n < 2 * x.shape[1] and n <= MAX_POINTS) or (cloud.has_gram and n < 8 * x.shape[1]):
         products = cloud.gram
-        along_signal = products @ z / n
+        along_signal = matrix_product(products, z) / n
     else:
         products = gram_matrix(x.T)
-        along_signal = x @ (x.T @ z) / n
+        along_signal = matrix_product(x, matrix_product(x.T, z)) / n
     psi_squared = products.flatten().dot(products.flatten()) / n**2
     c = (z * along_signal).sum() / n
     if c < _UNCORRELATED:
@@ -187,7 +188,7 @@ def _shortfall(error: Tensor, x: Tensor, z: Tensor, products: Tensor, along_sign
     if len(products) == n:
         squares = torch.linalg.vector_norm(products, dim=1).square() - x_squared.square()
     else:
-        squares = (x @ products * x).sum(dim=1) - x_squared.square()
+        squares = (matrix_product(x, products) * x).sum(dim=1) - x_squared.square()
     pairs = n * (n - 1)
     c = ((z * from_others).sum() / pairs).clamp_min(_UNCORRELATED)
     spread = (from_others.square().sum() - squares @ z_squared) / (pairs * (n - 2))

@@ -9,15 +9,13 @@ import torch
 from torch import Tensor
 
 from torchmanifold._errors import check_count
-from torchmanifold._tensors import Array, FeatureMatrix, Random, chunks
+from torchmanifold._tensors import Array, FeatureMatrix, Random, chunks, matrix_product
 from torchmanifold.functional._copies import classes_of_latents
 from torchmanifold.functional._held_out import example_indices
 from torchmanifold.functional._readouts.hebbian._formula import as_task, read_code, training_sizes
+from torchmanifold.functional._readouts.hebbian._scores import readout_errors
 
-_MAX_GRAM = 4096
-_CACHE_ELEMENTS = 2**17  # a block of the Gram matrix of this size stays in a core's cache
 _MAX_REMEMBERED = 2**21
-_TIE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -66,30 +64,29 @@ def simulate(
     cloud: FeatureMatrix, z: Tensor, sizes: Tensor, n_tasks: int, task: Tensor | None, groups: Array | None, seed: int
 ) -> SimulatedHebbianResult:
     """Compute `simulated_hebbian_error` for checked input, with NaN for the sizes that leave nothing to test on."""
-    n = len(z)
+    n, latents = len(z), z.cpu()  # tasks and training sets are drawn on the CPU
     distinct, place = sizes.long().clamp_max(n).unique(return_inverse=True)
     testable = distinct[distinct < n].tolist()
-    example_of = example_indices(cloud, classes_of_latents(z), groups)
-    errors = z.new_full((len(distinct), n_tasks), torch.nan)
+    example_of = example_indices(cloud, classes_of_latents(latents), groups).cpu()
+    errors = torch.full((len(distinct), n_tasks), torch.nan, dtype=torch.float64, device="cpu")
     if testable:
         draw = _remembered_draws if n_tasks * n <= _MAX_REMEMBERED else _draws
-        draws = draw(seed, n_tasks, z.shape[1] if task is None else 0, n, testable[-1])
-        tasks, orders = (torch.from_numpy(values).to(z.device) for values in draws)
-        tasks = tasks if task is None else task.expand(n_tasks, -1)
-        has_groups, random = len(example_of.unique()) < n, Random(seed, z.device, "training examples")
+        tasks, orders = map(torch.from_numpy, draw(seed, n_tasks, z.shape[1] if task is None else 0, n, testable[-1]))
+        tasks = tasks if task is None else task.cpu().expand(n_tasks, -1)
+        has_groups, random = len(example_of.unique()) < n, Random(seed, purpose="training examples")
         for rows in chunks(n_tasks, max(cloud.points.shape)):
-            labels = (tasks[rows] @ z.T > 0).float() * 2 - 1
+            labels = (matrix_product(tasks[rows], latents.T) > 0).float() * 2 - 1
             if has_groups:
                 order, untestable_after = _order_by_example(example_of, len(labels), random)
             else:
                 order, untestable_after = orders[rows], _positions(orders[rows], n)
-            errors[: len(testable), rows] = _errors(cloud, labels, order, untestable_after, testable)
+            errors[: len(testable), rows] = readout_errors(cloud, labels, order, untestable_after, testable)
 
     # With groups, a large training set may take in every example for some tasks only.
     mean, counts = errors.nanmean(dim=1), (~errors.isnan()).sum(dim=1)
     variance = (errors - mean[:, None]).square().nansum(dim=1) / (counts - 1)
     mean = torch.where(counts > 1, mean, torch.nan)
-    return SimulatedHebbianResult(mean[place], (variance / counts).sqrt()[place])
+    return SimulatedHebbianResult(mean[place].to(z.device), (variance / counts).sqrt()[place].to(z.device))
 
 
 def _draws(seed: int, n_tasks: int, n_latents: int, n_points: int, n_train: int) -> tuple[np.ndarray, np.ndarray]:
@@ -121,42 +118,3 @@ def _order_by_example(example_of: Tensor, n_tasks: int, random: Random) -> tuple
     turn_of = (turns - (len(examples) - 1) // 2).clamp_min(0)[:, index]
     order = (turn_of + random.uniform(*turn_of.shape)).argsort(dim=1)
     return order, torch.searchsorted(turn_of.gather(1, order), turn_of.contiguous(), out_int32=True)
-
-
-def _errors(cloud: FeatureMatrix, labels: Tensor, order: Tensor, untestable_after: Tensor, sizes: list[int]) -> Tensor:
-    """The `(sizes, tasks)` test errors. The score of a point x is Σ yᵢ xᵢ · x, over the training points i.
-
-    A task's training set of each size is the start of its row of `order`, so each size only adds to the last one's
-    scores. A point is tested at the sizes up to its entry in `untestable_after`.
-    """
-    n, width = cloud.points.shape
-    parts = [order[:, start:stop] for start, stop in zip([0, *sizes], sizes, strict=False)]
-    additions = [(part.contiguous(), labels.gather(1, part)) for part in parts]
-    margins = cloud.points.new_zeros(len(sizes), len(labels))
-    n_tested = torch.zeros_like(margins)
-
-    def tally(index: int, scores: Tensor, points: slice) -> None:
-        is_tested = (untestable_after[:, points] >= sizes[index]).float()
-        # A score of zero, up to rounding, is a coin toss.
-        votes = torch.nn.functional.hardshrink(scores, _TIE).sign_()
-        margins[index] += votes.mul_(labels[:, points]).mul_(is_tested).sum(dim=1)
-        n_tested[index] += is_tested.sum(dim=1)
-
-    if n < min(2 * width, _MAX_GRAM):
-        for points in chunks(n, 1, budget=max(64, _CACHE_ELEMENTS // n // 64 * 64)):
-            products = cloud.gram[:, points].float().contiguous()
-            scores = torch.zeros_like(labels[:, points])
-            for index, addition in enumerate(additions):
-                scores += _signed_sums(products, *addition)
-                tally(index, scores, points)
-    else:
-        rows, weights = cloud.standard.float(), cloud.points.new_zeros(len(labels), width)
-        for index, addition in enumerate(additions):
-            weights += _signed_sums(rows, *addition)
-            tally(index, (weights @ cloud.standard.T).float(), slice(None))
-    return (1 - margins / n_tested) / 2
-
-
-def _signed_sums(rows: Tensor, chosen: Tensor, signs: Tensor) -> Tensor:
-    """Σ sign · row, over each task's chosen rows. Only signs of scores count, so float32 is enough."""
-    return torch.nn.functional.embedding_bag(chosen, rows, per_sample_weights=signs, mode="sum")
