@@ -48,7 +48,8 @@ def choose_images(
 
     def sampled(rows: np.ndarray, **changes: Any) -> np.ndarray:
         index = Sample(replace(options, **changes))
-        index.note(PointIdentities(rows, None if labels is None else labels[rows]))
+        _, wanted = index.choose(PointIdentities(rows, None if labels is None else labels[rows]))
+        index.admit(wanted)
         return index.points()["id"]
 
     pool = np.arange(len(data.items))

@@ -59,6 +59,7 @@ class Route:
     """Gives every process's object to the receiver, and an empty list to the others."""
     deal: Callable[[list[np.ndarray]], np.ndarray]
     """Takes the receiver's array for each process, and gives a process at least the entries of its own."""
+    has_one_receiver: bool = False
 
     @classmethod
     def to_everyone(cls, gather: Gather) -> "Route":
@@ -75,7 +76,7 @@ class Route:
         def deal(arrays: list[np.ndarray]) -> np.ndarray:
             return _exchange(dict(enumerate(arrays)))[0]
 
-        return cls(gather_over(), collect, deal)
+        return cls(gather_over(), collect, deal, has_one_receiver=True)
 
 
 @torch.inference_mode(False)

@@ -43,7 +43,7 @@ class StagedPoints:
     width: int
     ragged: bool
     offered: PointIdentities | None
-    """All the points that were offered, if this sample keeps its own class counts and not the index's."""
+    """All the points that were offered, if this sample does not follow the index."""
 
     def commit(self, features: Tensor) -> None:
         """Add the points to their sample, given their `features` on the CPU."""
@@ -100,6 +100,7 @@ class PassSamples:
         self._options, self._per_step = options, per_step
         self._indices: dict[tuple[str, int], Sample] = {}
         self._layers: dict[tuple[str, str, int], LayerSamples] = {}
+        self._followers: set[tuple[str, str, int]] = set()
         self._batch: Mapping[str, PointIdentities] = {}
         self._wanted: dict[tuple[str, int], tuple[np.ndarray, PointIdentities]] = {}
 
@@ -111,17 +112,17 @@ class PassSamples:
         self._batch = by_kind
         self._layers = {key: samples for key, samples in self._layers.items() if key[1] in by_kind}
         self._wanted = {
-            (kind, seed): self.index(kind, seed).note(examples)
+            (kind, seed): self.index(kind, seed).choose(examples)
             for kind, examples in by_kind.items()
             for seed in self.seeds
         }
         return np.unique(np.concatenate([rows for rows, _ in self._wanted.values()]))
 
-    def add_fingerprints(self, fingerprints: np.ndarray) -> None:
-        """Attach a hash of each example's inputs to the open batch, by which repeated examples are found later."""
+    def admit(self, fingerprints: np.ndarray) -> None:
+        """Take the wanted examples in, each with a hash of its inputs, by which repeated examples are found later."""
         self._batch = {kind: replace(examples, fingerprints=fingerprints) for kind, examples in self._batch.items()}
         for key, (rows, wanted) in self._wanted.items():
-            self._wanted[key] = rows, replace(wanted, fingerprints=fingerprints[rows])
+            self._wanted[key] = rows, self.index(*key).admit(replace(wanted, fingerprints=fingerprints[rows]))
 
     def index(self, kind: str, seed: int) -> Sample:
         """The sample without features for that kind of targets and that seed."""
@@ -131,7 +132,7 @@ class PassSamples:
 
     def stage(self, layer: str, candidates: CandidatePoints) -> list[StagedPoints]:
         """Copy those of a layer's points that its samples want. They join the samples when they are committed."""
-        if candidates.steps is None and candidates.labels is None:
+        if candidates.steps is None:
             return [self._stage_examples(layer, kind, seed, candidates) for kind, seed in self._wanted]
         staged = []
         for kind, examples in self._batch.items():
@@ -148,18 +149,21 @@ class PassSamples:
     def take(self, layer: str, kind: str, seed: int) -> LayerSamples:
         """Hand a layer's samples over, and forget them."""
         empty = LayerSamples(Sample(replace(self._options, seed=seed)))
-        return self._layers.pop((layer, kind, seed), empty)
+        samples = self._layers.pop((layer, kind, seed), empty)
+        if (layer, kind, seed) in self._followers:
+            samples.whole.follow(self.index(kind, seed))
+        return samples
 
     def _stage_examples(self, layer: str, kind: str, seed: int, candidates: CandidatePoints) -> StagedPoints:
         """Where each example gives one point, every layer keeps the rows that the index chose."""
         rows, wanted = self._wanted[kind, seed]
+        self._followers.add((layer, kind, seed))
         chosen = np.searchsorted(candidates.examples, rows)
         return _copied(self._samples_for(layer, kind, seed, candidates).whole, wanted, candidates, chosen, None)
 
     def _samples_for(self, layer: str, kind: str, seed: int, candidates: CandidatePoints) -> LayerSamples:
         if (layer, kind, seed) not in self._layers:
-            index = self.index(kind, seed)
-            whole = Sample(index.options, index.class_counts if candidates.steps is None else None)
+            whole = Sample(self.index(kind, seed).options)
             samples = LayerSamples(whole, is_timed=candidates.is_timed, has_own_labels=candidates.labels is not None)
             self._layers[layer, kind, seed] = samples
         return self._layers[layer, kind, seed]
@@ -167,7 +171,7 @@ class PassSamples:
 
 def _stage(sample: Sample, points: PointIdentities, candidates: CandidatePoints) -> StagedPoints:
     chosen = sample.wanted(points)
-    return _copied(sample, points[chosen], candidates, chosen, None if candidates.steps is None else points)
+    return _copied(sample, points[chosen], candidates, chosen, points)
 
 
 def _copied(

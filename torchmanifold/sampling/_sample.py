@@ -1,5 +1,6 @@
 """`Sample`, which keeps the points with the lowest pseudo-random ranks in each class of a stream."""
 
+import hashlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -22,7 +23,6 @@ _POINT = np.dtype(
         ("label", object),
         ("latents", object),
         ("place", np.int64),  # of its features in the `RowStore`
-        ("length", np.int64),  # how many features it has
     ]
 )
 _LAST_RANK = np.iinfo(np.uint64).max
@@ -45,6 +45,8 @@ class PointIdentities:
     """A hash of each one's inputs, or 0 where that is not known."""
     ranked: np.ndarray | None = None
     """Their ranks, if another sample with the same seed has computed them already."""
+    places: np.ndarray | None = None
+    """Where their features belong, if an index has admitted them."""
 
     def __getitem__(self, rows: np.ndarray) -> "PointIdentities":
         arrays = {name: value[rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
@@ -55,18 +57,23 @@ class Sample:
     """The points of a stream that have the lowest ranks, within the limits of `options`.
 
     For each batch, call `count` with all its points, ask which are `wanted`, and `add` those with their features.
-    A sample that is shown only the wanted points can be given the `class_counts` of one that sees them all.
+
+    Where each example gives one point, all layers keep the same points. So one sample without features, the *index*,
+    decides for them all through `choose` and `admit`. The layers' samples only store features, and `follow` it.
     """
 
-    def __init__(self, options: SampleOptions, class_counts: ClassCounts | None = None) -> None:
+    def __init__(self, options: SampleOptions) -> None:
         self.options = options
-        self.class_counts = class_counts or ClassCounts()
+        self.class_counts = ClassCounts()
         self.width = 0
         """The number of features of the stream's points, before any projection."""
         self._kind: tuple[str, int] | None = None
         self._points = np.empty(0, _POINT)
         self._pending: list[np.ndarray] = []
-        self._rows = RowStore()
+        self._rows = RowStore(expected_rows=2 * self._quota(labelled=True) * options.most_classes)
+        self._free_places, self._n_places = np.empty(0, np.int64), 0
+        """The places of dropped points, which are used again; and how many places there are."""
+        self._n_added = 0
         # What a newcomer has to beat, as of the last pruning.
         self._last_class = _LAST_RANK
         self._full_classes = self._worst_ranks = np.empty(0, np.uint64)
@@ -90,26 +97,37 @@ class Sample:
         chosen = self._selection(ranked[admitted], points.labels is not None, by_frequency=False)
         return np.sort(admitted[chosen])
 
-    def note(self, points: PointIdentities) -> tuple[np.ndarray, PointIdentities]:
-        """Count a batch, and add its wanted points without features. Returns their rows, and those points.
-
-        A sample that is filled this way is an *index*: it decides once which rows every layer keeps.
-        """
+    def choose(self, points: PointIdentities) -> tuple[np.ndarray, PointIdentities]:
+        """Count a batch, and return the rows that are `wanted`, and those points."""
         self.count(points)
         points = replace(points, ranked=self._ranked(points))
         rows = self.wanted(points)
-        wanted = points[rows]
-        self.add(wanted, np.empty((len(rows), 0)), width=0)
-        return rows, wanted
+        return rows, points[rows]
 
-    def add(self, points: PointIdentities, features: np.ndarray, width: int, ragged: bool = False) -> None:
-        """Add wanted points. `width` is their number of features before projection, which may vary if `ragged`."""
+    def admit(self, points: PointIdentities) -> PointIdentities:
+        """Add chosen points to an index, and return them with their `places`."""
+        return replace(points, places=self.add(points, np.empty((len(points.ids), 0), np.float32), width=0))
+
+    def follow(self, index: "Sample") -> None:
+        """Take the points of the `index` that admitted this sample's, unless this has missed some."""
+        if self._n_added == index._n_added:
+            index._prune()
+            self._points, self.class_counts = index._points, index.class_counts
+
+    def add(self, points: PointIdentities, features: np.ndarray, width: int, ragged: bool = False) -> np.ndarray:
+        """Add wanted points, and return their places.
+
+        `width` is their number of features before projection, which may vary if they are `ragged`.
+        """
         self._check_like_earlier(points, width, ragged)
+        self._n_added += len(features)
+        if points.places is not None:
+            self._rows[points.places] = features
+            return points.places
         ranked, records = self._ranked(points), np.empty(len(features), _POINT)
         for name in _RANKED.names or ():
             records[name] = ranked[name]
         records["id"], records["label"], records["latents"] = points.ids, points.labels, None
-        records["length"] = features.shape[1]
         records["step"] = 0 if points.steps is None else points.steps
         records["fingerprint"] = 0 if points.fingerprints is None else points.fingerprints
         if points.latents is not None:
@@ -117,6 +135,7 @@ class Sample:
         self._append(records, features)
         if 4 * sum(map(len, self._pending)) > len(self._points):
             self._prune()
+        return records["place"]
 
     def points(self) -> np.ndarray:
         """The kept points, as records with the fields of `_POINT`, in the order of the data set."""
@@ -128,22 +147,26 @@ class Sample:
 
     def features_of(self, points: np.ndarray) -> np.ndarray:
         """The features of some of the kept `points`. Flattened sequences that are short are filled up with zeros."""
-        return self._rows[points["place"]][:, : points["length"].max(initial=0)]
+        return self._rows[points["place"]]
 
     def merged(self, route: Route, separate_streams: bool = False) -> "Sample":
-        """The sample of all processes' streams, where the `route` leads. Elsewhere it is empty.
+        """The sample of all processes' streams, where the `route` leads. Elsewhere it means nothing.
 
         The processes first send their points without features. The receiver then asks for the features of those that
         survive the merge and that it does not have. With `separate_streams`, equal ids in different processes are
         different points.
         """
         self._prune()
+        digests = route.gather(_digest_of(self._points))
+        # If every process read the same data, that is counted once, and a receiver has it all.
+        are_copies = len(set(digests)) == 1 and not separate_streams
+        if len(digests) == 1 or (are_copies and route.has_one_receiver):
+            return self
         own = self._points.copy()
         own["latents"] = None
-        outlines = route.collect((own, self.class_counts))
-        if len(outlines) == 1:
-            return self
-        whole = Sample(self.options, _counts_of_all(outlines, separate_streams))
+        outlines, whole = route.collect((own, self.class_counts)), Sample(self.options)
+        for _, class_counts in outlines[:1] if are_copies else outlines:
+            whole.class_counts.absorb(class_counts)
         # Of a point that comes twice the first counts, and the receiver's own comes first.
         for process, (outline, _) in sorted(enumerate(outlines), key=lambda one: one[1][0] is not own):
             outline["place"] = process
@@ -154,7 +177,8 @@ class Sample:
 
         sent = self._points[np.isin(self._points["rank"], asked)]
         parts = route.collect((sent, self.features_of(sent), self._kind, self.width))
-        whole = Sample(self.options, whole.class_counts)
+        whole, class_counts = Sample(self.options), whole.class_counts
+        whole.class_counts = class_counts
         for process, (points, features, kind, width) in enumerate(parts):
             if kind and whole._kind not in (None, kind):
                 raise ValueError("Processes disagree on whether their batches hold labels or latents.")
@@ -186,9 +210,13 @@ class Sample:
         return sample
 
     def _append(self, points: np.ndarray, features: np.ndarray) -> None:
-        if len(points):
-            points["place"] = self._rows.put(features)
-            self._pending.append(points)
+        if len(points) == 0:
+            return
+        reused, self._free_places = np.split(self._free_places, [len(points)])
+        new = self._n_places + np.arange(len(points) - len(reused))
+        points["place"], self._n_places = np.concatenate([reused, new]), self._n_places + len(new)
+        self._rows[points["place"]] = features
+        self._pending.append(points)
 
     def _check_like_earlier(self, points: PointIdentities, width: int, ragged: bool) -> None:
         labels = "no" if points.labels is None else "integer" if points.labels.dtype.kind in "if" else "text"
@@ -273,7 +301,7 @@ class Sample:
         points = np.concatenate([self._points, *self._pending], dtype=_POINT)
         labelled = _is_labelled(points)
         self._points, self._pending = points[self._selection(points, labelled)], []
-        self._rows.keep_only(self._points["place"])
+        self._free_places = np.flatnonzero(~np.isin(np.arange(self._n_places), self._points["place"]))
 
         classes, counts = np.unique(self._points["class_rank"], return_counts=True)
         is_full = counts >= self._quota(labelled)
@@ -292,10 +320,5 @@ def _is_labelled(points: np.ndarray) -> bool:
     return len(points) > 0 and points["label"][0] is not None
 
 
-def _counts_of_all(outlines: list[tuple[np.ndarray, ClassCounts]], separate_streams: bool) -> ClassCounts:
-    """The class counts of all processes together. If every process read the same data, that is counted once."""
-    counts, listed = ClassCounts(), [points[["rank", "stream"]] for points, _ in outlines]
-    are_copies = not separate_streams and all(len(one) > 0 and np.array_equal(one, listed[0]) for one in listed)
-    for _, of_a_process in outlines[:1] if are_copies else outlines:
-        counts.absorb(of_a_process)
-    return counts
+def _digest_of(points: np.ndarray) -> bytes:
+    return hashlib.blake2b(points["rank"].tobytes() + points["stream"].tobytes(), digest_size=8).digest()

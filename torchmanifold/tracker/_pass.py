@@ -108,7 +108,7 @@ class LoaderPass:
         if len(wanted) == 0 and attached.choice.is_settled and not attached.options.outputs.positional:
             return False
         among = None if attached.options.outputs.positional else wanted
-        self.samples.add_fingerprints(batch.fingerprints(input_axis, among))
+        self.samples.admit(batch.fingerprints(input_axis, among))
         wanted = wanted if len(wanted) else np.arange(1)
         attached.hooks.start(attached.choice, batch, raw, wanted, self.samples.stage)
         self._is_hooked = True
