@@ -10,7 +10,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from functools import cache, wraps
 from typing import Any, Generic, TypeVar
 
@@ -21,6 +21,8 @@ from threadpoolctl import ThreadpoolController
 
 _Value = TypeVar("_Value")
 _MAX_WORKERS = 256  # threads are started only as they are needed
+_N_THREADS: ContextVar[Callable[[], int]] = ContextVar("n_threads", default=torch.get_num_threads)
+"""Says how many threads the present task may use now."""
 
 
 class _ProcessThreads:
@@ -121,7 +123,7 @@ def in_threads(work: Callable[[slice], object], count: int, block: int) -> None:
     with one_blas_thread():
         workers = []
         with suppress(RuntimeError):  # no thread can be started, as at the interpreter's exit
-            for _ in range(min(torch.get_num_threads(), len(waiting)) - 1):
+            for _ in range(min(_N_THREADS.get()(), len(waiting)) - 1):
                 workers.append(_shared.workers.submit(take_blocks))
         try:
             take_blocks()
@@ -164,10 +166,17 @@ def sharing_the_cores(tasks: Sequence[Callable[[], _Value]], most: int) -> Gener
         # OpenMP keeps this for each thread. `torch.set_num_threads` would also change how the model is computed.
         openmp.limit(limits=-(-n_threads // n_at_once))
 
-    pool = ThreadPoolExecutor(n_at_once, "torchmanifold", take_a_share)
+    def run(task: Callable[[], _Value]) -> _Value:
+        _N_THREADS.set(lambda: -(-n_threads // min(n_at_once, len(unfinished))))  # the last tasks get the idle cores
+        try:
+            return task()
+        finally:
+            unfinished.pop()
+
+    pool, unfinished = ThreadPoolExecutor(n_at_once, "torchmanifold", take_a_share), list(tasks)
     with one_blas_thread(), openmp.limit(limits=None):
         try:
-            futures = [pool.submit(copy_context().run, task) for task in tasks]
+            futures = [pool.submit(copy_context().run, run, task) for task in tasks]
             yield from (future.result() for future in futures)
         finally:
             pool.shutdown(cancel_futures=True)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.linalg import eigh
 
 from torchmanifold._tensors import FeatureMatrix, gram_matrix, one_blas_thread
 
@@ -43,8 +42,8 @@ def _shown(rows: np.ndarray, anchor_weight: np.ndarray, count: int) -> np.ndarra
 @one_blas_thread()
 def _principal_plane(products: np.ndarray) -> np.ndarray:
     """The first two principal coordinates of centred points that have these inner `products`."""
-    variances, axes = eigh(products, subset_by_index=[max(0, len(products) - 2), len(products) - 1])
-    scores = axes * np.sqrt(variances.clip(0))
+    variances, axes = np.linalg.eigh(products)  # SciPy could stop at two, but holds the GIL
+    scores = axes[:, -2:] * np.sqrt(variances[-2:].clip(0))
     plane = np.zeros((len(products), 2))
     plane[:, : scores.shape[1]] = scores[:, ::-1]
     # The first half of the points lies to the left and below, so that pictures seldom flip between epochs.

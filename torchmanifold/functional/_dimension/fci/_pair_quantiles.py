@@ -9,6 +9,7 @@ They are evenly spaced in rank, so that a fit to them stands for a fit to all pa
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -42,8 +43,7 @@ def measure_nested_sets(table: np.ndarray, members: np.ndarray, sizes: list[int]
     quantiles, delta = np.empty((n_rows, len(sizes), 2, N_QUANTILES)), np.empty((n_rows, len(sizes)))
     pairs, scratch = np.empty((k, k), np.float32), _scratch(1, k)
     per_point = np.empty(k), np.empty(k, np.float32), np.empty(k, np.float32)
-    for row in range(n_rows):
-        _fill_nested(table, members[row], np.array(sizes), pairs, per_point, scratch, quantiles[row], delta[row])
+    _fill_all_nested(table, members, np.array(sizes), pairs, per_point, scratch, (quantiles, delta))
     return quantiles, delta
 
 
@@ -131,7 +131,7 @@ def _fill_sets(
         _read_quantiles(counts[s], quantiles[s])
 
 
-@lean_kernel
+@subroutine
 def _fill_nested(
     table: np.ndarray,
     members: np.ndarray,
@@ -176,3 +176,11 @@ def _fill_nested(
         for i in range(size):
             _count_pairs(i, pairs[i], radii, inverse, shift, counts, bins)
         _read_quantiles(counts, quantiles[index])
+
+
+@lean_kernel
+def _fill_all_nested(table: Any, members: Any, sizes: Any, pairs: Any, per_point: Any, scratch: Any, out: Any) -> None:
+    """`_fill_nested` for each row of `members`, in one call so that other threads get the GIL seldom and for long."""
+    quantiles, delta = out
+    for row in range(len(members)):
+        _fill_nested(table, members[row], sizes, pairs, per_point, scratch, quantiles[row], delta[row])
