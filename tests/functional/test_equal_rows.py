@@ -46,13 +46,13 @@ def test_all_four_find_the_same_copies(offset, scale, width):
     assert F.neighbors(features).n_duplicates == 80
     assert examples(features, labels).equal(SOURCE)
     assert n_left_out_of_the_sample(features, labels) == 80
-    assert len(_conflicting_twins(features.double(), labels.numpy())) == 0
+    assert len(_conflicting_twins(FeatureMatrix(features), labels.numpy())) == 0
 
     # With other labels they are no copies of an example, but no readout can separate them.
     other_labels = (labels + torch.tensor([0] * 200 + [1] * 60 + [2] * 20)) % 4
     assert examples(features, other_labels).equal(torch.arange(280))
     assert n_left_out_of_the_sample(features, other_labels) == 0
-    twins = _conflicting_twins(features.double(), other_labels.numpy())
+    twins = _conflicting_twins(FeatureMatrix(features), other_labels.numpy())
     assert twins.tolist() == [[int(SOURCE[row]), row] for row in range(200, 280)]
 
 
@@ -70,7 +70,7 @@ def test_all_four_leave_close_points_alone(width):
     assert F.neighbors(features).n_duplicates == 0
     assert examples(features, LABELS[SOURCE]).equal(torch.arange(280))
     assert n_left_out_of_the_sample(features, LABELS[SOURCE]) == 0
-    assert len(_conflicting_twins(features.double(), np.arange(280))) == 0
+    assert len(_conflicting_twins(FeatureMatrix(features), np.arange(280))) == 0
 
 
 @pytest.mark.parametrize("z_scored", [False, True])

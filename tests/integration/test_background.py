@@ -82,6 +82,18 @@ def test_a_run_without_validation_that_fails_keeps_its_baseline_and_its_epochs()
     assert not workers()
 
 
+def test_late_values_keep_the_models_own_steps_and_keys_of_their_own():
+    class WithItsOwnSteps(Classifier):
+        def on_validation_epoch_end(self):
+            self.log("step", 100.0 + self.current_epoch)
+
+    table = CSVLogger("table")
+    fit(callback(background=True), callback(seed=1), model=WithItsOwnSteps(), max_epochs=2, logger=table)
+    rows = list(csv.DictReader(Path(table.experiment.metrics_file_path).read_text().splitlines()))
+    for key in (KEY, f"manifold1/{KEY}"):
+        assert [float(row["step"]) for row in rows if row[key]] == [100, 101]
+
+
 class Plateau(Classifier):
     def configure_optimizers(self):
         optimizer = super().configure_optimizers()
@@ -112,6 +124,9 @@ def test_hugging_face_refuses_a_monitor_of_our_keys():
 
 def test_hugging_face_logs_and_resumes_as_in_the_foreground():
     class Release(TrainerCallback):
+        def on_step_end(self, args, state, control, **_):
+            control.should_save = True  # later than our callback has seen the step
+
         def on_step_begin(self, args, state, control, **_):
             if state.global_step == 2:
                 Path("release").touch()
@@ -121,7 +136,7 @@ def test_hugging_face_logs_and_resumes_as_in_the_foreground():
 
     ours, plain = make(background=True, plots="never"), hf.callback(prefix="plain/")
     # The evaluations are at steps 2, 4 and 6, and there is a checkpoint at every step.
-    options = {"eval_strategy": "steps", "eval_steps": 2, "save_strategy": "steps", "save_steps": 1}
+    options = {"eval_strategy": "steps", "eval_steps": 2, "save_strategy": "no"}
     run = hf.trainer(ours, plain, Release(), report_to=["tensorboard"], metric_for_best_model="loss", **options)
     run.train()
 
@@ -140,7 +155,7 @@ def test_hugging_face_logs_and_resumes_as_in_the_foreground():
         state = next(state for key, state in stored.items() if "where" in key)
         assert len(json.loads(state["report"])["measurements"]) == n_stored
         resumed = make(plots="never")
-        again = hf.trainer(resumed, **options | {"save_strategy": "no"})
+        again = hf.trainer(resumed, **options)
         again.train(resume_from_checkpoint=f"run/checkpoint-{step}")
         assert [one.step for one in resumed.report.measurements] == [2, 4, 6]
         assert [at for at, _ in history(again, hf.KEY)] == [2, 4, 6]

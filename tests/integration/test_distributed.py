@@ -38,7 +38,7 @@ def test_two_ranks_give_the_result_of_one(strategy):
     assert set(values(whole, "who/n_points")) == {N_ROWS}
     assert [row["epoch"] for row in whole if row["key"] == "who/rank" and row["layer"] == "input"][:3] == [-1, 0, 1]
     assert tm.Report.load("out").rows() == whole
-    in_the_foreground = [row for row in whole if row["key"] == "glue/capacity" and row["epoch"] < 1]
+    in_the_foreground = [row for row in whole if row["split"] == "val" and row["epoch"] < 1]
     assert values(later, "glue/capacity", split="val") == pytest.approx(values(in_the_foreground, "glue/capacity"))
     assert tm.Report.load("later").rows() == later
     assert [read("alone0"), read("alone1")] == [46, 45]

@@ -1,5 +1,6 @@
 """`background=True` in a plain loop. The user's functions are closures, so the worker need not import this file."""
 
+import copy
 import logging
 import os
 import signal
@@ -58,6 +59,23 @@ def test_the_loop_goes_on_and_gets_the_values_of_the_foreground():
     resumed.measure(loader(seed=1), 1, 10)
     assert capacities(resumed.report) == pytest.approx(capacities(plain.report), rel=1e-9)
     assert [one.sizes for one in resumed.report.measurements] == [one.sizes for one in plain.report.measurements]
+
+
+def test_splits_of_one_time_queue_while_data_loaders_are_forked():
+    release = Path("release").absolute()
+    tracker = tm.Tracker(mlp(), "hidden", {**QUICK, "where": gated(release)}, background=True)
+    forked = loader(num_workers=2, persistent_workers=True)
+    next(iter(forked))  # while the worker starts
+    for split in ("train", "val"):
+        tracker.measure(loader(), split=split)
+    twin = copy.deepcopy(tracker)
+    assert tracker.report.measurements == []
+    release.touch()
+    tracker.finish()
+    assert [one.split for one in tracker.report.measurements] == ["train", "val"]
+    with our_warnings() as messages:
+        assert capacities(twin.report) == pytest.approx(capacities(tracker.report), rel=1e-9)
+    assert not messages
 
 
 def test_a_stored_state_with_samples_opens():

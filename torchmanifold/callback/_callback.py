@@ -114,7 +114,7 @@ class ManifoldCallback(Callback):
         history = self.report
         # Evaluating the best checkpoint must not cut the history back to that epoch.
         keeps_its_history = self._stage != "fit" and history.measurements
-        self._recorder.load_state_dict({**state_dict, "passes": ()} if keeps_its_history else state_dict)
+        self._recorder.load_state_dict({**state_dict, "jobs": ()} if keeps_its_history else state_dict)
         if keeps_its_history:
             self._recorder.report = history
 
@@ -134,7 +134,7 @@ class ManifoldCallback(Callback):
         self._stage, self._passes, self._checkpoint_time = getattr(stage, "value", stage), [], None
         self._has_trained, self._recorder.report = False, self.report
         earlier = _manifold_callbacks(trainer)[: _manifold_callbacks(trainer).index(self)]
-        self._publisher.start_run(earlier=[one._publisher for one in earlier])
+        self._publisher.start_run([one._publisher for one in _manifold_callbacks(trainer)])
         folder = self._recorder.folder
         if folder and any(one._recorder.folder and one._recorder.folder.location == folder.location for one in earlier):
             raise OptionError(
@@ -224,6 +224,8 @@ class ManifoldCallback(Callback):
             }
             own = {key: float(value) for key, value in new.items() if key not in ours and value.numel() == 1}
             self._recorder.add_metrics(own, trainer.current_epoch, trainer.global_step)
+            if "step" in own and self._recorder.jobs:  # `self.log("step", ...)` sets the loggers' step
+                self._recorder.jobs[-1].tag = int(own["step"])
         self._metrics_before = {}
         self._publish(trainer)
 
@@ -252,7 +254,7 @@ class ManifoldCallback(Callback):
             and trainer.is_global_zero
         ):
             self._recorder.warn("Nothing was measured, because training ended before the first validation.")
-        self._recorder.finish()
+        self._recorder.finish(do_all_come=True)
         self._log_arrivals(trainer)
         self._publisher.draw(trainer)
         self._leave(trainer)
@@ -260,7 +262,7 @@ class ManifoldCallback(Callback):
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         try:
             if self._recorder.background is not None:
-                self._recorder.finish(is_alone=True)
+                self._recorder.finish(do_all_come=False)
                 self._log_arrivals(trainer)
         finally:
             self._leave(trainer)
@@ -343,7 +345,6 @@ class ManifoldCallback(Callback):
         if self._recorder.background is not None and self._stage == "fit":
             self._recorder.hand_over(passes, epoch, step, tag=_trainer.logger_step(trainer) if in_loop else step)
             self._has_concluded = bool(self._recorder.unfinished)
-            self._log_arrivals(trainer)
             return
         progress = partial(_trainer.with_progress, trainer) if self._recorder.shows_progress else iter
         made = self._recorder.conclude(passes, epoch, step, progress=progress, replace=self._stage == "fit")

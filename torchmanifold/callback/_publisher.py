@@ -22,11 +22,11 @@ class Publisher:
         self._recorder, self._run_log, self._prefix = recorder, RunLog(recorder, log_keys), prefix
         self.logged: set[str] = set()
         """Every key that this has put among the Trainer's metrics."""
-        self._earlier: list[Publisher] = []
+        self._all: list[Publisher] = [self]
 
-    def start_run(self, earlier: list["Publisher"]) -> None:
-        """`earlier` are the publishers of the Trainer's other ManifoldCallbacks, which log before this one."""
-        self._earlier = earlier
+    def start_run(self, publishers: list["Publisher"]) -> None:
+        """`publishers` are those of all the Trainer's ManifoldCallbacks, this one among them."""
+        self._all = publishers
         self._run_log.start_run()
 
     def log(self, trainer: Trainer, measurements: list[Measurement], in_loop: bool, step: int | None = None) -> None:
@@ -35,8 +35,9 @@ class Publisher:
         unnamed = self._run_log.values(measurements)
         by_split = self._named(unnamed)
         # Lightning would silently average two values that are logged under one key.
-        if any(other.logged & values.keys() for other in self._earlier for values in by_split.values()):
-            self._prefix = f"manifold{len(self._earlier) + 1}/{self._prefix}"
+        taken = {key for other in self._all if other is not self for key in other.logged}
+        if any(taken & values.keys() for values in by_split.values()):
+            self._prefix = f"manifold{self._all.index(self) + 1}/{self._prefix}"
             self._recorder.warn(
                 f"Two ManifoldCallbacks log the same keys, so one gets {self._prefix!r}. Choose a `prefix`."
             )

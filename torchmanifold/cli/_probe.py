@@ -1,6 +1,7 @@
 """`torchmanifold probe`: measure the layers of a trained model, for one checkpoint or for each of several."""
 
 import itertools
+import logging
 import re
 from dataclasses import replace
 from functools import partial
@@ -43,6 +44,7 @@ def run(flags: Namespace) -> None:
 
 
 def _run(flags: Namespace) -> None:
+    logging.getLogger("torchmanifold").setLevel(logging.ERROR)  # its advice on speed is about training
     """Build the model and open the data, then measure every checkpoint with every seed, and save the report."""
     _check_flags(flags)
     analyses, options, weights = chosen_analyses(flags), sample_options(flags), _weight_source(flags)

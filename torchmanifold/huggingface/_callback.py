@@ -19,6 +19,7 @@ from torchmanifold.huggingface._trainer import (
     time_of_weights,
     wandb_logs,
     was_evaluated,
+    wrap_once,
 )
 from torchmanifold.report import Measurement, Report
 from torchmanifold.tracker import Recorder, RunLog, Schedule, run_pass, stream_limit
@@ -131,9 +132,8 @@ class ManifoldTrainerCallback(TrainerCallback):
         _take_our_place(calling_trainer())
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        # Later weights cannot make up for an earlier step, so a checkpoint of them waits for its analysis.
         if self._recorder.background is not None:
-            self._log_arrivals(calling_trainer(), wait=control.should_save)
+            self._log_arrivals(calling_trainer())
 
     def on_prediction_step(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any
@@ -305,9 +305,17 @@ class ManifoldTrainerCallback(TrainerCallback):
         attached = self._recorder.attach(trainer.model, processes=(trainer.args.process_index, trainer.args.world_size))
         attached.n_shares = max(attached.n_shares, trainer.args.n_gpu)
         hide_our_keys(trainer, self._find_ours)
+        if self._recorder.background is not None:  # no event comes between the decision to save and the saving
+            wrap_once(trainer, "_save_checkpoint", _after, self._wait_for_earlier_steps)
+
+    def _wait_for_earlier_steps(self) -> None:
+        """A resumed run can measure the weights of its checkpoint again, but not those of an earlier step."""
+        trainer = calling_trainer()
+        if any(one.step != trainer.state.global_step for one in self._recorder.unfinished):
+            self._log_arrivals(trainer, wait=True)
 
     def _finish(self, trainer: Trainer) -> None:
-        self._recorder.finish()
+        self._recorder.finish(do_all_come=True)
         self._log_arrivals(trainer)
         self._recorder.detach()
         self._draw(trainer, trainer.state.global_step)
@@ -318,6 +326,11 @@ class ManifoldTrainerCallback(TrainerCallback):
     def _logger_name(self, key: str, split: str) -> str:
         """A key as the Trainer's loggers rewrite it: "eval_loss" becomes "eval/loss"."""
         return self._name(self._metric_prefixes[split], key).replace("_", "/", 1)
+
+
+def _after(method: Callable[..., Any], first: Callable[[], None], *args: Any, **kwargs: Any) -> Any:
+    first()
+    return method(*args, **kwargs)
 
 
 def _take_our_place(trainer: Trainer) -> None:

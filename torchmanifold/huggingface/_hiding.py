@@ -5,10 +5,11 @@ Our values stand among the evaluation's metrics, so that they can be logged and 
 """
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, TypeAlias
 
 from transformers import Trainer
+
+from torchmanifold.huggingface._trainer import wrap_once
 
 FindOurs: TypeAlias = Callable[[Iterable[str]], set[str]]
 """Picks the keys that a callback of ours logged."""
@@ -31,18 +32,9 @@ class _MetricsOnRequest(dict[str, Any]):
 
 def hide_our_keys(trainer: Trainer, find_ours: FindOurs) -> None:
     """Wrap this Trainer's `create_model_card` and, during a search, its objective. Calling it again does nothing."""
-    _wrap_once(trainer, "create_model_card", _model_card, find_ours, trainer)
+    wrap_once(trainer, "create_model_card", _model_card, find_ours, trainer)
     if getattr(trainer, "compute_objective", None) is not None:
-        _wrap_once(trainer, "compute_objective", _objective, find_ours)
-
-
-def _wrap_once(trainer: Trainer, name: str, wrapper: Callable[..., Any], find_ours: FindOurs, *more: Any) -> None:
-    inner = outer = getattr(trainer, name)
-    while isinstance(inner, partial) and inner.func is wrapper:  # each callback of ours adds a wrapper
-        if inner.args[1] == find_ours:
-            return
-        inner = inner.args[0]
-    setattr(trainer, name, partial(wrapper, outer, find_ours, *more))
+        wrap_once(trainer, "compute_objective", _objective, find_ours)
 
 
 def _objective(compute: Callable[[Any], Any], find_ours: FindOurs, metrics: dict[str, Any]) -> Any:

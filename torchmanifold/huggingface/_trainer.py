@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 from typing import Any
 
 from transformers import Trainer, TrainerCallback, TrainerState
@@ -74,3 +75,13 @@ def wandb_logs(trainer: Trainer, step: int) -> list[Callable[[dict[str, Any]], A
     callbacks = [one for one in trainer.callback_handler.callbacks if type(one).__name__ == "WandbCallback"]
     run = callbacks[0]._wandb.run if callbacks and trainer.state.is_world_process_zero else None
     return [lambda views: run.log({**views, "train/global_step": step})] if run else []
+
+
+def wrap_once(trainer: Trainer, name: str, wrapper: Callable[..., Any], ours: Callable[..., Any], *more: Any) -> None:
+    """Make this Trainer's method `name` call `wrapper(method, ours, *more, ...)`, once for each callback's `ours`."""
+    inner = outer = getattr(trainer, name)
+    while isinstance(inner, partial) and inner.func is wrapper:
+        if inner.args[1] == ours:
+            return
+        inner = inner.args[0]
+    setattr(trainer, name, partial(wrapper, outer, ours, *more))

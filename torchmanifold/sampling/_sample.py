@@ -169,7 +169,7 @@ class Sample:
             whole.class_counts.absorb(class_counts)
         # Of a point that comes twice the first counts, and the receiver's own comes first.
         for process, (outline, _) in sorted(enumerate(outlines), key=lambda one: one[1][0] is not own):
-            outline["place"] = process
+            outline["place"] = process  # until the features come, this says who has them
             outline["stream"] = process if separate_streams else outline["stream"]
             whole._pending.append(outline)
         chosen = whole.points()
@@ -185,6 +185,7 @@ class Sample:
             whole._kind, whole.width = whole._kind or kind, max(whole.width, width)
             points["stream"] = process if separate_streams else points["stream"]
             whole._append(points, features)
+        whole._prune()  # now, so that it does not change while a thread sends it to the background worker
         return whole
 
     def stored(self) -> dict[str, Any]:

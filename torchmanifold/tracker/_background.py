@@ -25,17 +25,19 @@ from torchmanifold.tracker._merging import SampledPass
 from torchmanifold.tracker._worker import Worker, WorkerDiedError
 
 
-@dataclass
+@dataclass(eq=False)
 class Job:
-    """The samples of one time of a run, until their results are in the report."""
+    """Samples that were handed over together, and later their results."""
 
     passes: list[SampledPass]
     tag: Any
     """What the driver will need to log the results, in plain types."""
+    measurements: list[Measurement] | None = None
+    """The results, once they are in this process's report. The samples have then been let go."""
 
     @property
     def has_samples(self) -> bool:
-        """False on the processes that gave theirs to the first."""
+        """False on the processes that gave theirs to the first, and when the job is finished."""
         return any(one.samples for one in self.passes)
 
 
@@ -47,7 +49,7 @@ class Background:
         self._n_threads = 1
         self._thread: ThreadPoolExecutor | None = None
         self._worker: Worker | None = None
-        self._analysis: Future[Conclusion] | None = None
+        self._analyses: dict[Job, Future[Conclusion]] = {}
         self._sent: list[Measurement] = []
         """The measurements of the report that the worker has."""
         self._troubles: list[str] = []
@@ -72,28 +74,31 @@ class Background:
             self._submit(self._call, os.getpid)
 
     def analyse(self, job: Job) -> None:
-        """Have the worker analyse a job. The previous one must have been taken with `result`."""
+        """Have the worker analyse a job, after those that it has already."""
         try:
             plan = cloudpickle.dumps(self._plan)  # here, before training changes what the user's functions refer to
-        except Exception:  # `result` then analyses it
-            return
-        self._analysis = self._submit(self._call, _analyse_there, job.passes, plan)
+            self._analyses[job] = self._submit(self._call, _analyse_there, job.passes, plan)
+        except Exception as error:
+            self._analyses[job] = Future()
+            self._analyses[job].set_exception(error)
 
     @property
     def is_running(self) -> bool:
         return self._thread is not None
 
-    @property
-    def is_analysing(self) -> bool:
-        return self._analysis is not None and not self._analysis.done()
+    def is_analysing(self, job: Job) -> bool:
+        return job in self._analyses and not self._analyses[job].done()
 
     def result(self, job: Job) -> tuple[Conclusion, bool]:
         """Wait for the job's results, and say whether the worker gave them. If it cannot, they are computed here."""
-        plan, error = self._plan, self._analysis and self._analysis.exception()
-        analysis, self._analysis = self._analysis, None
-        if analysis is not None and error is None:
+        plan, analysis = self._plan, self._analyses.get(job)
+        if analysis is None:  # this is a copy, and the original's worker has the job
+            return analyse_here(job.passes, plan), False
+        error = analysis.exception()
+        del self._analyses[job]
+        if error is None:
             return analysis.result(), True
-        cause = describe(error) if error else "The analyses could not be pickled"
+        cause = describe(error)
         if isinstance(error, WorkerDiedError):  # whatever ended it twice must not end the training too
             cause, plan = "It died twice", plan.without_users_functions(_may_have_crashed)
         self._troubles.append(f"The background worker could not analyse a measurement, so training waited. {cause}.")
@@ -104,7 +109,8 @@ class Background:
         snapshot = copy(report)
         snapshot.measurements = list(report.measurements)
         snapshot.metrics = [{**one, "values": dict(one["values"])} for one in report.metrics]
-        return self._submit(self._call_with_report, snapshot, self._analysis if with_unfinished else None, function)
+        due = list(self._analyses.values()) if with_unfinished else []
+        return self._submit(self._call_with_report, snapshot, due, function)
 
     def stop(self) -> None:
         """Wait for all calls, and end the worker."""
@@ -127,10 +133,11 @@ class Background:
         return self._trying_twice(lambda worker: worker.call(function, *arguments))
 
     def _call_with_report(
-        self, report: Report, analysis: Future[Conclusion] | None, function: Callable[[Report], Any]
+        self, report: Report, due: list[Future[Conclusion]], function: Callable[[Report], Any]
     ) -> Any:
-        if analysis is not None and analysis.exception() is None:
-            add(report, analysis.result().measurements, in_place_of_the_time=True)
+        for analysis in due:
+            if analysis.exception() is None:
+                add(report, analysis.result().measurements, in_place_of_the_time=True)
         measurements = report.measurements
 
         def call(worker: Worker) -> Any:

@@ -4,9 +4,10 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import nn
@@ -28,16 +29,8 @@ from torchmanifold.tracker._options import MeasurementOptions
 from torchmanifold.tracker._pass import LoaderPass
 from torchmanifold.tracker._state import read_state, state_of
 
-_JOB_NUMBERS = count()
-"""All processes hand their samples over together, so they number them alike."""
-
-
-class Arrival(NamedTuple):
-    """Measurements that joined the report some time after their pass, and that a driver has yet to log."""
-
-    measurements: list[Measurement]
-    tag: Any
-    """What the driver gave to `hand_over`."""
+_SHARED_HAND_OVERS = count()
+"""All processes hand their samples over together, so they number these alike."""
 
 
 class Recorder:
@@ -75,12 +68,11 @@ class Recorder:
         self._resumed_layers: list[str] = []
         self._formatter = Formatter()
         self.background = Background(self.options.plan, self.warn) if background else None
-        self._job: Job | None = None
-        """What was handed over, and is not in this process's report yet."""
-        self._job_number = 0
-        self._arrivals: list[Arrival] = []
-        self._unshared: list[Arrival] | None = None
-        """What the first process has and the others lack. It is None if nothing was handed over since they met."""
+        self.jobs: list[Job] = []
+        """What was handed over for the latest time. The jobs stay until all processes have their results."""
+        self._hand_over_number = 0
+        self._arrivals: list[Job] = []
+        """Finished jobs that the driver has yet to log."""
 
     @property
     def is_shared(self) -> bool:
@@ -98,12 +90,12 @@ class Recorder:
     @property
     def unfinished(self) -> list[Measurement]:
         """A measurement without values for each split that is being analysed in the background."""
-        passes = self._job.passes if self._job else []
+        passes = [one for job in self.jobs if job.measurements is None for one in job.passes]
         return [Measurement("", one.split, one.epoch, one.step, 0, {}) for one in passes]
 
     @property
     def _leads(self) -> bool:
-        """Whether this process raises the warnings, and has the background worker."""
+        """Whether this process raises the warnings and has the worker. One that measures alone does, on any rank."""
         return not self.is_shared or torch.distributed.get_rank() == 0
 
     def attach(
@@ -169,37 +161,41 @@ class Recorder:
     def hand_over(self, passes: Iterable[LoaderPass], epoch: int | None, step: int | None, tag: Any = None) -> None:
         """As `conclude`, but in the background. The measurements come out of `arrivals` later, with the `tag`.
 
-        This first waits for the previous ones, so that samples do not pile up.
+        So that samples do not pile up, this first waits for earlier ones, unless they are other splits of this time.
         """
         assert self.background is not None
         with stopping_together(self.is_shared):
-            self._catch_up()
             sampled = self._merge(passes, epoch, step, all_to_the_first=True)
+            splits = {one.split for one in sampled}
+            earlier = [one for job in self.jobs for one in job.passes]
+            if any((one.epoch, one.step) != (epoch, step) or one.split in splits for one in earlier):
+                self._catch_up()
         if sampled:
-            self._job, self._job_number, self._unshared = Job(sampled, tag), next(_JOB_NUMBERS), []
+            self.jobs.append(Job(sampled, tag))
+            self._hand_over_number = next(_SHARED_HAND_OVERS) if self.is_shared else 0
             if self._leads:
                 self.start_worker()
-                self.background.analyse(self._job)
+                self.background.analyse(self.jobs[-1])
 
     def receive(self, wait: bool = False) -> None:
         """Put what the worker has finished into the report, or `wait` for it. No other process need take part."""
         if self.background is None:
             return
-        job = self._job
-        if job is not None and job.has_samples and (wait or not self.background.is_analysing):
-            conclusion, is_saved = self.background.result(job)
-            self._job, self._unshared = None, [Arrival(conclusion.measurements, job.tag)]
-            self._record(conclusion, replace=True)
-            self._arrivals += self._unshared
-            if not is_saved:
-                self.publish()
+        for job in self.jobs:
+            if self.background.is_analysing(job) and not wait:
+                break
+            if job.has_samples:
+                conclusion, is_from_the_worker = self.background.result(job)
+                self._complete(job, conclusion)
+                if not is_from_the_worker:  # which saves its own results
+                    self.publish()
         self.background.raise_warnings()
 
-    def arrivals(self, wait: bool = False) -> list[Arrival]:
-        """`receive`, and return the measurements that have come since the last call."""
+    def arrivals(self, wait: bool = False) -> list[tuple[list[Measurement], Any]]:
+        """`receive`, and return the measurements and the tag of each job that was finished since the last call."""
         self.receive(wait)
         arrivals, self._arrivals = self._arrivals, []
-        return [one for one in arrivals if one.measurements]
+        return [(job.measurements, job.tag) for job in arrivals if job.measurements]
 
     def add_metrics(self, metrics: Mapping[str, Any], epoch: int | None, step: int | None) -> None:
         """Keep the run's own numbers for that time, such as its accuracy, in the report."""
@@ -227,14 +223,17 @@ class Recorder:
             else:
                 self.with_report(partial(self.folder.publish, draws=draws)).result()
 
-    def finish(self, is_alone: bool = False) -> None:
+    def finish(self, do_all_come: bool | None) -> None:
         """Wait for the worker and end it, and bring the files and the page up to date.
 
-        Other processes get the last results if they all call this too. With `is_alone`, they are not looked for.
+        Other processes get the last results if they all call this too. With None, they are looked for a little while.
         """
         if self.background is not None:
-            have_met = self._unshared is not None and self.is_shared and not is_alone
-            if have_met and do_all_come_to(f"the end of job {self._job_number}"):
+            if do_all_come is None and self.jobs and self.is_shared:
+                do_all_come = do_all_come_to(f"the end of hand-over {self._hand_over_number}")
+                if not do_all_come and not self._leads:
+                    self.warn("This process lacks the last measurement, as not all called `finish` at the same time.")
+            if do_all_come:
                 self._catch_up()
             self.receive(wait=True)
             self.background.stop()
@@ -249,15 +248,16 @@ class Recorder:
 
         `with_samples`, it also holds the samples that the worker has not finished, so that it need not be waited for.
         """
-        job = self._job if with_samples and self._job and self._job.has_samples else None
-        return state_of(self._formatter.json(self.report), job)
+        return state_of(
+            self._formatter.json(self.report), [job for job in self.jobs if with_samples and job.has_samples]
+        )
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Replace the report with a stored one, and warn if that was made with other options.
 
         Samples that the state holds are analysed now, and come out of `arrivals`.
         """
-        report, job = read_state(state_dict, self.options.sample)
+        report, jobs = read_state(state_dict, self.options.sample)
         changed = [
             name
             for name, value in Report(self.options.settings()).settings.items()
@@ -268,11 +268,9 @@ class Recorder:
                 f"The stored measurements were made with other {', '.join(changed)}, so new ones may not compare."
             )
         self.receive(wait=True)
-        self.report, self._job, self._arrivals, self._unshared = report, None, [], None
-        if job is not None:
-            conclusion = analyse_here(job.passes, self.options.plan)
-            self._record(conclusion, replace=True)
-            self._arrivals.append(Arrival(conclusion.measurements, job.tag))
+        self.report, self.jobs, self._arrivals = report, [], []
+        for job in jobs:
+            self._complete(job, analyse_here(job.passes, self.options.plan))
         # Default layers stay those that the run began with. Splits such as "run 1:val" belong to earlier runs.
         latest = [one for one in report.measurements if ":" not in one.split]
         self._resumed_layers = list(dict.fromkeys(one.layer for one in latest))
@@ -297,12 +295,18 @@ class Recorder:
         for message, layers in conclusion.warnings.items() if self._leads else ():
             self.warn(message, layers)
 
+    def _complete(self, job: Job, conclusion: Conclusion) -> None:
+        job.measurements = conclusion.measurements
+        job.passes = [replace(one, samples={}) for one in job.passes]
+        self._arrivals.append(job)
+        self._record(conclusion, replace=True)
+
     def _catch_up(self) -> None:
         """Wait for what was handed over, and give it to the other processes. Every process must call this."""
         self.receive(wait=True)
-        if self._unshared is not None and self.is_shared:
-            of_the_first = gather_over()(self._unshared)[0]
-            for arrival in [] if self._leads else of_the_first:
-                add(self.report, arrival.measurements, in_place_of_the_time=True)
-                self._arrivals.append(arrival)
-        self._job = self._unshared = None
+        if self.jobs and self.is_shared:
+            of_the_first = gather_over()([job.measurements for job in self.jobs])[0]
+            for job, measurements in zip(self.jobs, of_the_first, strict=True):
+                if job.measurements is None:
+                    self._complete(job, Conclusion(measurements, {}))
+        self.jobs = []

@@ -12,14 +12,15 @@ from torchmanifold.tracker._merging import SampledPass
 _VERSIONS = (1, 2)
 
 
-def state_of(report: str, job: Job | None) -> dict[str, Any]:
+def state_of(report: str, jobs: list[Job]) -> dict[str, Any]:
     """The state for the JSON of a `report`. Without samples it has version 1, which every release opens."""
-    if job is None:
+    if not jobs:
         return {"version": 1, "report": report}
-    return {"version": 2, "report": report, "passes": [one.stored() for one in job.passes], "tag": job.tag}
+    stored = [{"passes": [one.stored() for one in job.passes], "tag": job.tag} for job in jobs]
+    return {"version": 2, "report": report, "jobs": stored}
 
 
-def read_state(state: Mapping[str, Any], options: SampleOptions) -> tuple[Report, Job | None]:
+def read_state(state: Mapping[str, Any], options: SampleOptions) -> tuple[Report, list[Job]]:
     """The report and the samples in what `state_of` returned."""
     version = state.get("version")
     if version not in _VERSIONS:
@@ -29,5 +30,5 @@ def read_state(state: Mapping[str, Any], options: SampleOptions) -> tuple[Report
         )
     report = Report()
     read_json(report, state["report"], "The stored state")
-    passes = [SampledPass.restored(one, options) for one in state.get("passes", ())]
-    return report, Job(passes, state["tag"]) if passes else None
+    stored = state.get("jobs", ())
+    return report, [Job([SampledPass.restored(one, options) for one in job["passes"]], job["tag"]) for job in stored]

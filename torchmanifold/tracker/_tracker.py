@@ -178,7 +178,7 @@ class Tracker:
 
     def finish(self) -> None:
         """Wait for what is measured in the background, and draw the page if it is not up to date."""
-        self._recorder.finish()
+        self._recorder.finish(do_all_come=None)
         self._take_arrivals()
 
     def state_dict(self) -> dict[str, Any]:

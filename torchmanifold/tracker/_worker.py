@@ -29,6 +29,11 @@ serve(sys.stdin.buffer, answers, parent)
 """
 _NICENESS = 10  # the training loop and its data loaders get the cores first
 
+# A data loader that is forked while the worker starts would inherit its half-open pipes, and block it for ever.
+_STARTING = threading.Lock()
+if os.name == "posix":
+    os.register_at_fork(before=_STARTING.acquire, after_in_parent=_STARTING.release, after_in_child=_STARTING.release)
+
 
 class WorkerDiedError(Exception):
     """The process ended before it answered."""
@@ -39,13 +44,14 @@ class Worker:
 
     def __init__(self, n_threads: int) -> None:
         threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(n_threads))
-        self._process = subprocess.Popen(
-            [sys.executable, "-c", _PROGRAM, str(os.getpid()), *map(str, sys.path)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | threads,
-            start_new_session=True,  # Ctrl-C is for the parent, which then waits for what is unfinished
-        )
+        with _STARTING:
+            self._process = subprocess.Popen(
+                [sys.executable, "-c", _PROGRAM, str(os.getpid()), *map(str, sys.path)],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=os.environ | threads,
+                start_new_session=True,  # Ctrl-C is for the parent, which then waits for what is unfinished
+            )
         self.stop = weakref.finalize(self, _stop, self._process, os.getpid())
         """Ends the process. That also happens when this object is dropped."""
 

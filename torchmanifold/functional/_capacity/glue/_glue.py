@@ -67,6 +67,7 @@ def glue(
         groups: `(n,)`, the example that each point comes from, if an example gives several, such as its time steps.
             It changes only the uncertainty.
 
+    >>> import torch
     >>> from torchmanifold.synthetic import gaussian_manifolds
     >>> result = glue(*gaussian_manifolds(n_classes=4, radius=0.5))
     >>> bool(torch.isclose(result.capacity, result.utility * (1 + result.radius**-2) / result.dimension))
