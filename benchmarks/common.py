@@ -1,6 +1,7 @@
 """Real features, timing and table printing for the benchmarks."""
 
 import argparse
+import logging
 import multiprocessing
 import re
 import statistics
@@ -19,6 +20,7 @@ import fashion
 
 ROOT = Path(__file__).resolve().parents[1]
 warnings.simplefilter("ignore")
+logging.disable()
 
 
 @cache
@@ -73,6 +75,23 @@ def in_new_process(function, *arguments):
     """So that peak memory is this call's alone."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(function, arguments)
+
+
+def on_all_cores(function, items):
+    """`function` of each item, in a process for each core. They are forked, and so share what is cached."""
+    with multiprocessing.get_context("fork").Pool(initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        return pool.map(function, items, chunksize=1)
+
+
+class Given(torch.nn.Module):
+    """A model whose layer `layers.i` outputs `inputs[:, i]`."""
+
+    def __init__(self, n_layers: int) -> None:
+        super().__init__()
+        self.layers = torch.nn.ModuleList(torch.nn.Identity() for _ in range(n_layers))
+
+    def forward(self, inputs):
+        return [layer(inputs[:, index]) for index, layer in enumerate(self.layers)]
 
 
 def peak_megabytes(run: Callable[[], object]) -> float:

@@ -7,6 +7,7 @@ The network has had a few steps on Fashion-MNIST at 32 pixels. Its outputs are c
 epoch sleeps for 10 s, so that the host is as idle as it is beside a GPU. The sides of each ratio take turns.
 """
 
+import logging
 import multiprocessing
 import statistics
 import sys
@@ -25,6 +26,7 @@ from torch import nn
 ROOT = Path(__file__).resolve().parents[1]
 DEVICE_SECONDS, BATCH = 10, 250
 warnings.simplefilter("ignore")
+logging.disable()
 
 
 class Replay(nn.Module):
@@ -142,6 +144,7 @@ def serve(checkout, path, connection):
     run = Run(path)
     assert Path(sys.modules["torchmanifold"].__file__).is_relative_to(checkout), f"{checkout} holds no torchmanifold"
     while connection.recv():
+        time.sleep(1)  # the other side's threads spin for a while after their work
         connection.send(run.validate())
 
 
@@ -151,7 +154,7 @@ def release(paths, arguments):
         ours, theirs = context.Pipe()
         context.Process(target=serve, args=(checkout, paths[50], theirs), daemon=True).start()
         sides.append(ours)
-    rounds = [[time for side in sides for time in side.send(True) or side.recv()] for _ in range(1 + arguments.rounds)]
+    rounds = [[time for side in sides for time in side.send(True) or side.recv()] for _ in range(2 * arguments.rounds)]
     for side in sides:
         side.send(False)
     old_sampling, old, sampling, new = medians(rounds[1:])

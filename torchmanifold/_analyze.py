@@ -24,7 +24,7 @@ from torchmanifold.analyses import ANALYSES, DEFAULT_ANALYSES, Analyses, Takes
 from torchmanifold.readers import ReadOptions, Recording, advise_on_memory, explaining_memory, read_recording, waiting
 from torchmanifold.report import Report
 from torchmanifold.sampling import SampleOptions
-from torchmanifold.tracker import WITHOUT_EFFECT, Tracker
+from torchmanifold.tracker import WITHOUT_EFFECT, GroupedLoader, Tracker
 
 _LAYER = "features"
 _NO_LIMITS = {"samples_per_class": None, "max_classes": None, "max_features": None, "max_samples": None}
@@ -48,6 +48,7 @@ def analyze(
     *,
     features: str | Sequence[str] | None = None,
     latents: Any = None,
+    groups: Any = None,
     ignore: str | int | Sequence[str | int] | None = None,
     axes: str | Sequence[str] | None = None,
     pooling: str = "mean",
@@ -73,6 +74,8 @@ def analyze(
         analyses: as in `ManifoldMetric`.
         features: the columns, or the path of the array, such as `"subject/rates/1"`. Globs match several.
         latents: like `labels`, for `hebbian` and `twist`.
+        groups: like `labels`, the subject, session or image that each point comes from, where points share one.
+            Error bars then count groups, and readouts hold whole groups out.
         ignore: columns that are no features; for an array, their numbers from 0.
         axes: each axis of the features as `point`, `feature`, `class` or `time`, such as `"feature,class,point"`.
             For a long table, each with its column: `"point=trial,feature=neuron"`.
@@ -96,6 +99,7 @@ def analyze(
         features=features,
         labels=labels,
         latents=latents,
+        groups=groups,
         ignore=ignore,
         axes=axes,
         pooling=pooling,
@@ -126,6 +130,7 @@ def analyze(
     report.settings = {**report.settings, "pooling": read_options.pooling, "data": recording.account}
     for measurement in report.measurements:
         measurement.notes.extend(doubts)
+        measurement.conditions["pooling"] = read_options.pooling
         if measurement.by_step and recording.steps is not None:
             steps = np.array(measurement.by_step["step"], int)
             measurement.by_step["step"] = recording.steps[steps].tolist()
@@ -188,11 +193,11 @@ def _in_analyze_words(message: str) -> str:
     return advise_on_memory(message).replace("`unpack=`", "`labels=` or `latents=`")
 
 
-class _Batches:
+class _Batches(GroupedLoader):
     """A loader over a recording. It copies a few rows at a time, so sparse or mapped arrays can exceed memory."""
 
     def __init__(self, recording: Recording) -> None:
-        self._recording = recording
+        self._recording, self.groups = recording, recording.groups
         shape = recording.features.shape
         self._slices = list(chunks(shape[0], math.prod(shape[1:])))
 

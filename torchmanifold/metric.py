@@ -46,6 +46,7 @@ class ManifoldMetric(Metric):
         ignore_index: rows with this label are skipped.
         classes: the labels to keep, or `"frequent"` for the `max_classes` most frequent. By default a random choice.
         balanced: cut every class to the size of the smallest.
+        standardize: give every feature of the sample the same variance, so that a few large ones do not decide.
         seed: of the sample, the projection and the analyses.
 
     >>> from torchmanifold.synthetic import gaussian_manifolds
@@ -72,6 +73,7 @@ class ManifoldMetric(Metric):
         seed: int = 0,
         classes: Sequence[Any] | str | None = None,
         balanced: bool = False,
+        standardize: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -86,11 +88,12 @@ class ManifoldMetric(Metric):
             seed,
             classes,
             balanced,
+            standardize,
         )
         # The sample is no torchmetrics state: `.half()` would round it, and a MetricCollection would let
         # metrics with different limits share it.
         self._sample, self._n_seen = Sample(self._options), 0
-        self._has_indices = False
+        self._has_indices = self._has_labels = False
         self._warn = WarnOnce()
 
     def update(
@@ -100,6 +103,7 @@ class ManifoldMetric(Metric):
         *,
         latents: Array | None = None,
         indices: Array | None = None,
+        groups: Array | None = None,
     ) -> None:
         """Offer a batch to the sample.
 
@@ -109,13 +113,16 @@ class ManifoldMetric(Metric):
             latents: `(n, d)`, for `hebbian` and `twist`.
             indices: `(n,)` positions in the data set. With them the sample does not depend on the order of
                 arrival, and a row that comes twice, as a distributed sampler's padding does, counts once.
+            groups: `(n,)` integers or strings: the subject or image that each row comes from, where rows share one.
+                Error bars then count groups, and readouts hold whole groups out.
         """
         values = as_tensor(features, "features")
         if values.ndim < 2 or 0 in values.shape[1:]:
             raise ValueError(f"Expected `features` of shape (n, N), one row per point, got {tuple(values.shape)}.")
         vector = None if labels is None else as_batch_labels(labels)
-        batch = PointIdentities(self._ids(len(values), indices), vector, read_latents(latents))
-        for name, other in {"labels": batch.labels, "latents": batch.latents, "indices": batch.ids}.items():
+        groups = None if groups is None else as_labels(groups, "groups")
+        batch = PointIdentities(self._ids(len(values), indices), vector, read_latents(latents), groups=groups)
+        for name, other in {"labels": vector, "latents": batch.latents, "indices": batch.ids, "groups": groups}.items():
             if other is not None:
                 check_same_length(values, other, name)
         if len(values):
@@ -123,7 +130,7 @@ class ManifoldMetric(Metric):
             kept = sketch(values, rows, self._options.max_features, self._options.seed)
             self._sample.add(batch[rows], kept.cpu().numpy(), width=values.shape[1:].numel())
             self._sample.count(batch)
-            self._has_indices = indices is not None
+            self._has_indices, self._has_labels = indices is not None, labels is not None
             self._n_seen += len(values)
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
@@ -157,7 +164,7 @@ class ManifoldMetric(Metric):
         results = self.compute() if val is None else val
         listed = [results] if isinstance(results, Mapping) else list(results)
         users = frozenset(request.analysis.name for request in self._plan.requests if request.analysis.is_users)
-        keys = Glossary(users).main_keys(list(listed[0]))
+        keys = Glossary(users, self._has_labels).main_keys(list(listed[0]))
         # One of each analysis: the measures' scales differ too much for one axis to show them all.
         headlines = {key.partition("/")[0]: key for key in reversed(keys)}
         shown = [{key: one[key] for key in keys if key in headlines.values()} for one in listed]

@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import hdf5storage
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
@@ -291,3 +292,28 @@ def test_damaged_files_are_refused(name, content):
     Path(name).write_bytes(content)
     with pytest.raises(ValueError, match=name):
         load(name)
+
+
+def test_groups_are_found_wherever_labels_are():
+    subjects = np.array(["ann", "bo", "cy", "di"])[np.arange(24) % 4]
+    np.savez("data.npz", features=RATES, labels=LABELS, subject=subjects)
+    wide = pd.DataFrame(RATES).add_prefix("n").assign(label=LABELS, subject=subjects)
+    wide.to_csv("wide.csv", index=False)
+    wide[["subject"]].rename(columns={"subject": "group"}).to_csv("groups.csv", index=False)
+    long = wide.assign(trial=np.arange(24) // 4 % 2).melt(["label", "subject", "trial"], var_name="neuron")
+    for found in [
+        load("data.npz", groups="subject"),
+        load("wide.csv", groups="subject"),
+        load(RATES, LABELS, groups="groups.csv"),
+        load(RATES.reshape(3, 8, 10), axes="class,point,feature", groups=subjects[:8]),
+        load(long, axes="point=trial,feature=neuron", groups="subject"),
+    ]:
+        assert_holds(found)
+        assert found.groups.tolist() == subjects.tolist()
+        assert "Groups: 4" in found.account["summary"]
+
+    with pytest.raises(ValueError, match="The groups hold NaN or missing"):
+        load(RATES, LABELS, groups=[None, *subjects[1:]])
+    assert_holds(load(RATES, LABELS, groups=[None, *subjects[1:]], drop_missing=True), RATES[1:], LABELS[1:])
+    with pytest.raises(ValueError, match="`groups` for each of 24"):
+        load(RATES, LABELS, groups=subjects[:5])

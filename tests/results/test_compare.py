@@ -12,6 +12,7 @@ import torchmanifold as tm
 from tests.results.support import KEY, N, measured, report_of
 from tests.support import QUICK, ROOT, blobs, mlp
 from torchmanifold import compare
+from torchmanifold.results.statistics._uncertainty import _POINTS_PER_FREEDOM
 
 
 def test_epochs_and_splits_of_one_report():
@@ -87,7 +88,8 @@ def test_the_layers_share_the_chance_of_a_false_alarm():
     data = np.random.default_rng(0).normal(size=N)
     a, b = (report_of(*(measured(data, seed, f"l{layer}") for layer in range(5))) for seed in (0, 1))
     one = compare(a, b, KEY, alpha=0.1)["l0"]
-    assert one.threshold == pytest.approx(one.uncertainty * stats.norm.isf(0.1 / 5 / 2))
+    student = stats.t(N / _POINTS_PER_FREEDOM)  # scaled so that ±2 uncertainties stay a 95% interval
+    assert one.threshold == pytest.approx(2 * one.uncertainty * student.isf(0.01) / student.isf(stats.norm.sf(2)))
 
 
 def test_unequal_totals_are_flagged_where_there_are_no_classes():

@@ -39,7 +39,7 @@ def test_saving_and_loading_keep_everything(trained):
     report.measurements = [*trained.measurements, special]
     report.save("deep/folder", html=False)
     content = json.loads(Path("deep/folder/results.json").read_text(), parse_constant=lambda name: pytest.fail(name))
-    assert (content["format_version"], content["settings"]["seed"]) == (2, 0)
+    assert (content["format_version"], content["settings"]["seed"]) == (3, 0)
     assert content["versions"]["torch"].startswith(torch.__version__.split("+")[0])
     assert content["measurements"][0]["sizes"]["n_points"] == 90
     loaded = tm.Report.load("deep/folder")
@@ -50,12 +50,19 @@ def test_saving_and_loading_keep_everything(trained):
         )
 
 
+def without_conditions(folder):
+    """The content of a saved report, less what opening an older one adds."""
+    content = json.loads(Path(folder, "results.json").read_text())
+    assert all(one.pop("conditions") for one in content["measurements"])
+    return content
+
+
 def test_a_stored_report_of_version_1_opens_whole():
     report = tm.Report.load(ROOT / "tests/formats/results_v1.json")
     stored = json.loads((ROOT / "tests/formats/results_v1.json").read_text())
     assert report.value("glue/capacity", "hidden", epoch=0) == stored["measurements"][0]["values"]["glue/capacity"]
     report.save("again")
-    assert json.loads(Path("again/results.json").read_text())["measurements"] == stored["measurements"]
+    assert without_conditions("again") == stored | {"format_version": 3, "metrics": []}
     assert "alignment/hidden" in Page("again").images
 
 
@@ -63,7 +70,7 @@ def test_a_stored_report_of_version_2_opens_whole():
     path = ROOT / "tests/formats/results_v2.json"
     report, stored = tm.Report.load(path), json.loads(path.read_text())
     report.save("again")
-    assert json.loads(Path("again/results.json").read_text()) == stored
+    assert without_conditions("again") == stored | {"format_version": 3}
     assert all(stored["measurements"][-1][name] for name in ("marks", "effects", "sample_id", "by_step"))
     assert {"glue/capacity/steps", "classes/hidden", "metrics/val_accuracy"} <= set(Page("again").images)
     change = tm.compare(report)["hidden"]
@@ -74,7 +81,7 @@ def test_a_stored_report_of_version_2_opens_whole():
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ('{"format": "torchmanifold-report", "format_version": 3}', "Upgrade"),
+        ('{"format": "torchmanifold-report", "format_version": 4}', "Upgrade"),
         ('{"format": "torchmanifold-report", "format_version": 1}', "damaged"),
         ("[1]", "not a torchmanifold report"),
         ('{"format"', "not valid JSON"),

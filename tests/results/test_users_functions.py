@@ -89,7 +89,7 @@ def test_the_built_ins_stay_themselves():
     assert all(
         math.isfinite(report.value(f"{name}/{keys.split()[0]}", "input")) for name, keys in RELEASED_KEYS.items()
     )
-    assert Glossary.of(report.measurements) == Glossary()
+    assert not Glossary.of(report.measurements).replaced
 
 
 @pytest.mark.parametrize("name", RELEASED_KEYS)

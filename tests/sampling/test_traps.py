@@ -79,7 +79,7 @@ def test_repeats_are_the_measurements_of_successive_seeds():
 
 
 def test_repeats_of_the_same_examples_say_so():
-    with pytest.warns(tm.ManifoldWarning, match="share most of their examples.*no sampling error"):
-        run = fit(one := callback(repeats=2), validation=loader(seed=1), max_epochs=1)
+    run = fit(one := callback(repeats=2), validation=loader(seed=1), max_epochs=1)
+    assert "spread is no sampling error" in one.report.measurements[0].notes[0]
     assert run.callback_metrics["glue/capacity_spread/hidden"] > 0
     assert run.callback_metrics["glue/capacity/hidden"] == pytest.approx(one.report.value("glue/capacity", "hidden"))

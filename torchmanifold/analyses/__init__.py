@@ -8,11 +8,14 @@ commands and the plots at once.
 - `_entry`: what an entry holds. `_capacity`, `_dimension` and `_readouts` hold the entries, and `_table` lists them.
 - `_plan`: checks the user's `analyses` option, and turns it into an `AnalysisPlan`.
 - `_evaluate`: runs a plan on a sample and gives a `Measurement` (`_measurement`). Failures become NaN and a note.
+- `_halves`: runs it again on random halves, for an error bar. `_marks` explains the marks on doubtful values.
 - `_capacity_effects`, `_capacity_picture`: two small summaries of a GLUE result that reports keep.
 """
 
-from torchmanifold.analyses._entry import Analysis, Curve, Measure, Takes
+from torchmanifold.analyses._entry import FROM_SAMPLE, Analysis, Curve, Measure, Takes
 from torchmanifold.analyses._evaluate import add_notes, evaluate, failed
+from torchmanifold.analyses._halves import with_halves
+from torchmanifold.analyses._marks import MARKS
 from torchmanifold.analyses._measurement import SHUFFLED, Measurement
 from torchmanifold.analyses._plan import Analyses, AnalysisPlan, make_plan
 from torchmanifold.analyses._table import ANALYSES, DEFAULT_ANALYSES, Glossary, built_in_measure

@@ -22,8 +22,12 @@ LOCAL_FCI = Analysis(
     function=F.local_fci,
     takes=Takes.NOTHING,
     measures=(
-        Measure("dimension", "The number of degrees of freedom that small, flat neighbourhoods show."),
-        Measure("median", "The median dimension of small, flat neighbourhoods. It jumps less than their mode."),
+        Measure(
+            "median",
+            "The number of degrees of freedom that small, flat neighbourhoods show, as their median.",
+            called="Local FCI's median dimension",
+        ),
+        Measure("dimension", "The most frequent dimension of those neighbourhoods. It jumps more than their median."),
         Measure("low"),
         Measure("high"),
         Measure("kept_fraction"),

@@ -62,6 +62,12 @@ class Measure:
     paired: Callable[[Any, Any], float] | None = None
     """Gives the standard deviation of the difference between two measurements of the same examples and seed. It gets
     the field `<name>_effects` of each result, which is stored for every epoch and so must be small."""
+    follows_width: bool = False
+    """Whether a mere random projection changes it, so that it is marked where layers of unequal widths are compared."""
+    leads_on_classes: bool = False
+    """Whether it is the headline, in place of the first measure, where the sample has classes."""
+    called: str = ""
+    """What a sentence calls it, if the analysis's title does not say."""
 
 
 @dataclass(frozen=True)

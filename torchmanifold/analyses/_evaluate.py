@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -40,20 +40,23 @@ def evaluate(
     stores. With `refuse`, a sample that is too large to analyse raises an error instead of giving NaN.
     """
     seed = samples.whole.options.seed
-    arrays = as_arrays(samples.whole, samples.has_own_labels)
-    if not samples.is_timed:
-        arrays.steps = None
-    measurement, notes = _evaluate_arrays(arrays, plan, device, seed, refuse)
-    at_steps = {
-        step: _evaluate_arrays(as_arrays(sample, samples.has_own_labels), plan, device, seed, refuse)
-        for step, sample in sorted(samples.by_step.items())
-    }
+    whole, by_step = arrays_of(samples)
+    measurement, notes = evaluate_arrays(whole, plan, device, seed, refuse)
+    at_steps = {step: evaluate_arrays(arrays, plan, device, seed, refuse) for step, arrays in by_step}
     if at_steps:
         measurement.by_step.update(_curves_over_steps({step: one for step, (one, _) in at_steps.items()}))
         notes += _notes_over_steps({step: of_step for step, (_, of_step) in at_steps.items()}, known=notes)
         if len(set(measurement.by_step["n_points"])) > 1:
             notes.append(_UNEQUAL_STEPS)
     return measurement, notes
+
+
+def arrays_of(samples: LayerSamples) -> tuple[SampleArrays, Iterator[tuple[int, SampleArrays]]]:
+    """The arrays of a layer's whole sample, and one by one those of each time step's."""
+    whole = as_arrays(samples.whole, samples.has_own_labels)
+    if not samples.is_timed:
+        whole.steps = None
+    return whole, ((step, as_arrays(one, samples.has_own_labels)) for step, one in sorted(samples.by_step.items()))
 
 
 def failed(plan: AnalysisPlan, cause: str) -> tuple[Measurement, list[Note]]:
@@ -100,11 +103,13 @@ def _notes_over_steps(at_steps: dict[int, list[Note]], known: list[Note]) -> lis
     return summaries
 
 
-def _evaluate_arrays(
-    arrays: SampleArrays, plan: AnalysisPlan, device: torch.device, seed: int, refuse: bool
+def evaluate_arrays(
+    arrays: SampleArrays, plan: AnalysisPlan, device: torch.device, seed: int, refuse: bool = False
 ) -> tuple[Measurement, list[Note]]:
+    """`evaluate` for one set of arrays."""
     measurement, notes = failed(plan, arrays.problem) if arrays.problem else (_blank(), [])
     measurement, notes = replace(measurement, sizes=arrays.sizes, sample_id=arrays.sample_id), arrays.notes + notes
+    measurement.conditions.update(arrays.conditions)
     if arrays.problem:
         return measurement, notes
 
@@ -120,6 +125,9 @@ def _evaluate_arrays(
         if plan.is_default and _lacks_its_targets(analysis, data):
             notes.append(_NO_LABELS if data.latents is None else _ONLY_LATENTS)
             continue
+        if analysis.takes in (Takes.LATENTS, Takes.LATENTS_OR_LABELS):
+            n_latents = 0 if data.latents is None else data.latents.shape[1]
+            measurement.conditions[f"{analysis.name}/numbers of latents"] = str(n_latents)
         uses_labels = analysis.takes is not Takes.NOTHING
         _add_marks(measurement, analysis, [one.mark for one in arrays.notes if uses_labels or not one.is_about_labels])
         for suffix in _suffixes(request):

@@ -34,6 +34,12 @@ class Measurement:
     """A hash that is equal for measurements of the same positions in a loader, with the same labels."""
     by_step: dict[str, list[float]] = field(default_factory=dict)
     """With `per_step`: the time steps under `"step"`, and each key's value at each of them."""
+    conditions: dict[str, str] = field(default_factory=dict)
+    """What the values depend on besides `sizes`, such as the pooling. `compare` gives no verdict where they differ."""
+    halves: dict[str, list[float]] = field(default_factory=dict)
+    """Each key's values on random halves of the sample. Repeats that share their examples get their error from them."""
+    halves_by_step: list[dict[str, list[float]]] = field(default_factory=list)
+    """The same at each time step of `by_step`."""
 
     @property
     def inseparable(self) -> bool:

@@ -48,14 +48,16 @@ HEBBIAN = Analysis(
     measures=(
         Measure(
             "error",
-            "Lower means that a simple readout learns new tasks from few examples; chance is 0.5.",
+            "The formula's prediction of how often a simple readout errs on a new task; chance is 0.5.",
             better="lower",
         ),
         Measure(
             "simulated_error",
-            "The error of real Hebbian readouts; trust it where it differs from the formula.",
+            "Lower means that real, simple readouts learn new tasks from few examples; chance is 0.5.",
             better="lower",
             stderr="simulated_error_stderr",
+            leads_on_classes=True,  # the formula assumes Gaussian latents, which one-hot rows are not
+            called="Simulated Hebbian error",
         ),
         Measure("correlation", "Higher means that single features follow the latents more closely.", better="higher"),
         Measure(

@@ -31,6 +31,8 @@ class Glossary:
 
     replaced: frozenset[str] = frozenset()
     """The names of the built-in analyses whose place a user's function has taken."""
+    has_classes: bool = False
+    """Whether the samples had class labels."""
 
     @classmethod
     def of(cls, *runs: Iterable[Measurement]) -> "Glossary":
@@ -38,14 +40,15 @@ class Glossary:
 
         No stored format records this, so it is read from the last measurement that holds each key.
         """
-        replaced = set()
+        replaced, has_classes = set(), False
         for measurements in runs:
             last: dict[str, Measurement] = {}
             for one in measurements:
                 last |= dict.fromkeys(one.values, one)
+                has_classes = has_classes or "n_classes" in one.sizes
             holders = ((key.partition("/")[0], one) for key, one in last.items())
             replaced |= {name for name, one in holders if name in ANALYSES and not _is_built_in(ANALYSES[name], one)}
-        return cls(frozenset(replaced))
+        return cls(frozenset(replaced), has_classes)
 
     def entry(self, name: str) -> Analysis | None:
         """The table's entry for the analysis `name`, or None if that is a user's function."""
@@ -65,7 +68,10 @@ class Glossary:
 
     def main_keys(self, keys: list[str]) -> list[str]:
         """Those of `keys` that are worth a plot: the built-in ones in the table's order, and then the user's."""
-        built_in = [key for key in _MEASURES if key in keys and self.entry(key.partition("/")[0])]
+        built_in = []
+        for entry in filter(None, map(self.entry, ANALYSES)):
+            in_order = sorted(entry.measures, key=lambda one: not (self.has_classes and one.leads_on_classes))
+            built_in += [key for one in in_order if (key := f"{entry.name}/{one.name}") in keys]
         return [key for key in dict.fromkeys(built_in + keys) if self.measure(key).sentence]
 
 

@@ -66,5 +66,5 @@ from torchmanifold.capture.layers._names import (
     unwrap,
     within_data_parallel,
 )
-from torchmanifold.capture.layers._options import OutputOptions, Pooling
+from torchmanifold.capture.layers._options import OutputOptions, Pooling, for_layer
 from torchmanifold.capture.points._open_batch import CapturedLayer

@@ -8,7 +8,7 @@ from torchmanifold._analyze import analyze
 from torchmanifold.cli._shared import chosen_analyses, finish, results_folder, sample_options
 
 _SAME_NAMED = (
-    *("features", "latents", "ignore", "axes", "drop_missing", "header", "sheet", "decimal"),
+    *("features", "latents", "groups", "ignore", "axes", "drop_missing", "header", "sheet", "decimal"),
     *("pooling", "window", "bin_size", "per_step", "repeats"),
 )
 """The flags that go unchanged to the arguments of `analyze` with the same names."""
@@ -16,6 +16,6 @@ _SAME_NAMED = (
 
 def run(flags: Namespace) -> None:
     analyses, options = chosen_analyses(flags), sample_options(flags)
-    folder = results_folder(flags.out, inputs=[os.path.expanduser(flags.file), flags.labels])
+    folder = results_folder(flags.out, inputs=[os.path.expanduser(flags.file), flags.labels, flags.groups])
     options |= {name: flags[name] for name in _SAME_NAMED}
     finish(analyze(flags.file, flags.labels, analyses, **options), flags, folder)

@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Collection
 
 _OPTION = re.compile(r"`(\w+)(?:=([^`]*))?`")
-_SWITCHES = ("balanced", "drop_missing", "per_step")
+_SWITCHES = ("balanced", "drop_missing", "per_step", "standardize")
 _INSTEAD = {
     "`unpack=`": "a --data factory that returns (inputs, labels)",
     "`select=`": "the option select of `torchmanifold.probe` in Python",

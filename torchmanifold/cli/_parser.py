@@ -12,7 +12,7 @@ from jsonargparse import ArgumentError, ArgumentParser, Namespace
 from torchmanifold import __version__
 
 _LIMITS = ("samples_per_class", "max_classes", "max_features", "max_samples")
-SAMPLE_FLAGS = (*_LIMITS, "min_samples_per_class", "classes", "balanced", "ignore_index", "seed")
+SAMPLE_FLAGS = (*_LIMITS, "min_samples_per_class", "classes", "balanced", "standardize", "ignore_index", "seed")
 
 
 def parse(arguments: list[str]) -> tuple[str, Namespace]:
@@ -107,6 +107,7 @@ def _analyze() -> ArgumentParser:
     add("--features", type=str, nargs="+", help="The columns, or the array's path, as in rates/1. Globs match several.")
     add("--labels", type=str | None, help="The column, array or file of class labels, or none.")
     add("--latents", type=str, nargs="+", help="The columns, array or file of latents (hebbian) or of binary factors.")
+    add("--groups", type=str | None, help="The column, array or file that says which points share a subject or image.")
     add("--ignore", type=str, nargs="+", help="Columns that are no features.")
     add(
         "--axes",
@@ -144,6 +145,7 @@ def _add_analysis_flags(parser: ArgumentParser, limits: tuple[int | None, ...]) 
     add("--min_samples_per_class", type=int, default=2, help="Leave smaller classes out.")
     add("--classes", type=str | int | float, nargs="+", help="The labels to keep, or frequent for the largest classes.")
     add("--balanced", action="store_true", help="Keep equally many points of every class.")
+    add("--standardize", action="store_true", help="Give every feature the same variance.")
     add("--ignore_index", type=int | None, default=-100, help="Skip the points that have this label.")
     add("--per_step", action="store_true", help="Also analyse each time step by itself. Implies --pooling steps.")
     add("--repeats", type=int, default=1, help="Repeat with successive seeds, for error bars.")

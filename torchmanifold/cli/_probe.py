@@ -26,15 +26,16 @@ from torchmanifold.cli._shared import chosen_analyses, finish, parsed, results_f
 from torchmanifold.cli._weights import load_weights
 from torchmanifold.readers import advise_on_memory, existing_file, explaining_memory
 from torchmanifold.report import Measurement, Report
-from torchmanifold.results import SHARED_EXAMPLES, add, by_time, share_most_examples, text_table
+from torchmanifold.results import add, text_table
 from torchmanifold.sampling import SampleOptions
-from torchmanifold.tracker import Tracker, list_layers
+from torchmanifold.tracker import Tracker, list_layers, treat_as_a_repeat
 
 Time = tuple[int | None, int | None]
 """The epoch and the step of a checkpoint, where they are known."""
 
 
 def run(flags: Namespace) -> None:
+    logging.getLogger("torchmanifold").setLevel(logging.ERROR)  # its advice on speed is about training
     names = list(flags.as_dict())
     with (
         speaking(lambda message: in_flags(advise_on_memory(message), names)),
@@ -44,7 +45,6 @@ def run(flags: Namespace) -> None:
 
 
 def _run(flags: Namespace) -> None:
-    logging.getLogger("torchmanifold").setLevel(logging.ERROR)  # its advice on speed is about training
     """Build the model and open the data, then measure every checkpoint with every seed, and save the report."""
     _check_flags(flags)
     analyses, options, weights = chosen_analyses(flags), sample_options(flags), _weight_source(flags)
@@ -78,9 +78,6 @@ def _run(flags: Namespace) -> None:
         add(report, _measure(tracker, images, checkpoints[place][1] if checkpoints else (None, None)))
         if len(rounds) > 1:
             report.save(folder, html=False)  # an interrupted run keeps what it has
-    *_, latest = by_time(report, None).values()
-    if len(runs) > 1 and any(map(share_most_examples, latest.values())):
-        warn(SHARED_EXAMPLES)
     finish(report, flags, folder)
 
 
@@ -192,10 +189,12 @@ def _runs_by_seed(
         raise ValueError("--most_confident and --translate need a data set with class labels, not a DataLoader.")
     if isinstance(data, DataLoader):
         return [(tracker(flags.seed, flags.repeats), ChosenImages(data))]
-    return [
-        (tracker(seed, 1), choose_images(data, module, prepare, SampleOptions(**{**options, "seed": seed}), flags))
-        for seed in range(flags.seed, flags.seed + flags.repeats)
-    ]
+    runs = []
+    for seed in range(flags.seed, flags.seed + flags.repeats):
+        images = choose_images(data, module, prepare, SampleOptions(**{**options, "seed": seed}), flags)
+        runs.append((tracker(seed, 1), images))
+        treat_as_a_repeat(runs[-1][0], flags.repeats, images.share)
+    return runs
 
 
 def _measure(tracker: Tracker, images: ChosenImages, time: Time) -> list[Measurement]:

@@ -32,6 +32,7 @@ from torchmanifold.functional._capacity._sparse import SparseResult, sparse_capa
 from torchmanifold.functional._capacity._task import check_task, draw_dichotomies, preprocess, solve_task, split_task
 from torchmanifold.functional._capacity.glue._glue import glue
 from torchmanifold.functional._capacity.glue._result import GlueResult
+from torchmanifold.functional._copies import classes_of_latents
 from torchmanifold.functional._dimension._neighbors import NeighborsResult, neighbors
 from torchmanifold.functional._dimension._spectrum import (
     CrossValidatedPcaResult,
@@ -42,6 +43,7 @@ from torchmanifold.functional._dimension._spectrum import (
 from torchmanifold.functional._dimension.fci._fci import FciResult, LocalFciResult, fci, local_fci
 from torchmanifold.functional._dimension.fci._signal import SignalFciResult, signal_fci
 from torchmanifold.functional._equal_rows import first_equal_rows, is_equal_by_chance
+from torchmanifold.functional._held_out import deal_folds
 from torchmanifold.functional._manifolds import Manifolds
 from torchmanifold.functional._readouts._abstraction import AbstractionResult, abstraction
 from torchmanifold.functional._readouts._linear_probe import (

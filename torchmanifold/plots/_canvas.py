@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator, ScalarFormatter
 
-from torchmanifold.analyses import Glossary
-from torchmanifold.results import Coverage, Estimate, direction_of, distinct
+from torchmanifold.analyses import MARKS, Glossary
+from torchmanifold.results import Coverage, Estimate, direction_of, distinct, unequal_widths
 
 RED = "#d62728"
 GREY = "0.55"
@@ -102,15 +102,17 @@ def set_title(axes: Axes, title: str, doubts: Iterable[str] = ()) -> None:
 
 
 def doubts_about(marks: Iterable[str], coverages: Iterable[Coverage] = ()) -> list[str]:
-    """The doubts for `set_title`: each mark, and what the error bars cover wherever they leave something out."""
-    return [f"† {mark}" for mark in marks] + [f"errors: {one}" for one in coverages if one.is_partial]
+    """The doubts for `set_title`: each mark with its meaning, and what the error bars cover if that is not all."""
+    meanings = [f"† {mark}: {MARKS[mark].meaning}" if mark in MARKS else f"† {mark}" for mark in marks]
+    return meanings + [f"errors: {one}" for one in coverages if one.is_partial]
 
 
 def title_measure(axes: Axes, key: str, glossary: Glossary, shown: Sequence[Estimate], has_errors: bool = True) -> None:
     """Title a plot with its key, the way that is better, and the doubts about the estimates that it shows."""
     coverages = [one.error.coverage for one in shown if has_errors and one.error.is_known]
     title = f"{key} ({direction_of(key, glossary)})" if direction_of(key, glossary) else key
-    set_title(axes, title, doubts_about((mark for one in shown for mark in one.marks), coverages))
+    widths = unequal_widths(width for one in shown for width in one.widths)
+    set_title(axes, title, doubts_about((mark for one in shown for mark in one.marks), coverages) + widths)
 
 
 def along_layers(ax: Axes | None, names: list[str], width: float, ylabel: str) -> tuple[Figure, Axes]:

@@ -10,7 +10,17 @@ from matplotlib.patches import Patch
 
 from torchmanifold._errors import check_choice
 from torchmanifold.plots import _canvas
-from torchmanifold.results import FACTORS, Change, Comparison, Records, across_layers, across_time, distinct, words_of
+from torchmanifold.results import (
+    FACTORS,
+    Change,
+    Comparison,
+    Records,
+    across_layers,
+    across_time,
+    distinct,
+    unequal_widths,
+    words_of,
+)
 
 
 def split_changes(report: Records, across: str, split: str | None) -> list[Change]:
@@ -51,7 +61,9 @@ def drivers(report: Records, across: str = "layers", *, split: str | None = None
     _canvas.name_ticks(axes, "y", names, most=60, longest=70)
     axes.set(xlabel="change in log capacity", ylim=(len(changes) - 0.4, -0.6))
     marks = [mark for change in changes for mark in change.test.marks]
-    _canvas.set_title(axes, title, _canvas.doubts_about(marks, [one.coverage for one in changes if one.coverage]))
+    doubts = _canvas.doubts_about(marks, [one.coverage for one in changes if one.coverage])
+    doubts += unequal_widths(width for change in changes if len(change.widths) > 1 for width in change.widths)
+    _canvas.set_title(axes, title, doubts)
     _canvas.legend(axes, entries)
     return figure
 

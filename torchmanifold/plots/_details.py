@@ -58,7 +58,7 @@ def multiscale(report: Records, layer: str, *, split: str | None = None, ax: Any
     entries = {}
     for name, chosen, color in [("curved or poor fit", ~kept, "0.75"), ("kept", kept, "C0")]:
         (entries[name],) = scatter.plot(spread[chosen], dimension[chosen], "o", ms=2.5, mew=0, color=color)
-    for name, key, dashes in [("estimate", "local_fci/dimension", "-"), ("median", "local_fci/median", "--")]:
+    for name, key, dashes in [("median", "local_fci/median", "-"), ("mode", "local_fci/dimension", "--")]:
         if np.isfinite(one.values.get(key, np.nan)):
             for axes in (scatter, *beside):
                 line = axes.axhline(one.values[key], color=_canvas.ink(), lw=1, ls=dashes)

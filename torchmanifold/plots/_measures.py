@@ -117,7 +117,10 @@ def metric(reports: Reports, name: str, *, ax: Axes | None = None) -> Figure:
     groups = _groups(reports, None)
     require("metric", name, metric_names(runs_of(groups)))
     figure, axes = _canvas.canvas(ax, 6, 3.4)
-    logged = {id(run): [entry for entry in run.metrics if name in entry["values"]] for run in runs_of(groups)}
+    logged = {}
+    for run in runs_of(groups):
+        by_time = {(entry["epoch"], entry["step"]): entry for entry in run.metrics if name in entry["values"]}
+        logged[id(run)] = [by_time[time] for time in results.in_order(by_time)]
     timelines = [[(one["epoch"], one["step"]) for one in entries] for entries in logged.values()]
     unit, lines = "epoch" if all(map(results.counts_epochs, timelines)) else "step", {}
     for (group, runs), color in zip(groups.items(), _canvas.colors(len(groups)), strict=True):

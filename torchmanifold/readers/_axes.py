@@ -210,10 +210,11 @@ def _pool_time(values: np.ndarray, options: ReadOptions) -> tuple[np.ndarray, np
 
 
 def spread_over_points(values: np.ndarray, points: PointArray, name: str, n_own_axes: int = 0) -> np.ndarray:
-    """Return the labels or latents with one entry for each point.
+    """Return the labels, latents or groups with one entry for each point.
 
     They may be given for each point, on the grid of all axes of points and classes, or along one of those axes, where
-    an axis of classes is preferred. The last `n_own_axes` axes of `values` belong to each entry, and are kept.
+    groups prefer an axis of points, and the others one of classes. The last `n_own_axes` axes of `values` belong to
+    each entry, and are kept.
     """
     n_points = points.values.shape[0]
     shape = values.shape[: values.ndim - n_own_axes]
@@ -225,7 +226,7 @@ def spread_over_points(values: np.ndarray, points: PointArray, name: str, n_own_
         return values[tuple(places)]
 
     fitting = [(role, place) for role, place in points.grid.values() if shape == (place.max() + 1,)]
-    fitting = [one for one in fitting if one[0] == "class"] or fitting
+    fitting = [one for one in fitting if one[0] == ("point" if name == "groups" else "class")] or fitting
     if len(fitting) == 1:
         return values[fitting[0][1]]
     along = f", which lie along axes of the sizes {tuple(sizes)}" if len(sizes) > 1 else ""

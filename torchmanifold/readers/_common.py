@@ -24,6 +24,7 @@ class ReadOptions:
     features: str | Sequence[str] | None = None
     labels: Any = None
     latents: Any = None
+    groups: Any = None
     ignore: str | int | Sequence[str | int] | None = None
     axes: str | Sequence[str] | None = None
     pooling: str = "mean"
@@ -65,17 +66,18 @@ class ReadOptions:
 
 @dataclass
 class SourceArrays:
-    """The features, labels and latents as the source holds them, before their axes are arranged."""
+    """The features, labels, latents and groups as the source holds them, before their axes are arranged."""
 
     source: str
     """What messages call the source, such as its file's name."""
     features: Any
     labels: Any = None
     latents: Any = None
+    groups: Any = None
     roles: list[str] = field(default_factory=list)
     """The role of each axis of the features, or an empty list if they must be guessed."""
     origins: dict[str, str] = field(default_factory=dict)
-    """For "features", "labels" and "latents", words that say where in the source they are."""
+    """For "features", "labels", "latents" and "groups", words that say where in the source they are."""
     left_out: list[str] = field(default_factory=list)
     """The names of the columns or arrays that were left out of the features, for the summary."""
     ignored: list[str] = field(default_factory=list)
@@ -97,9 +99,9 @@ def quoted(names: list[str]) -> str:
     return ", ".join(map(repr, names[:10])) + (f" and {len(names) - 10} more" if len(names) > 10 else "")
 
 
-def labels_with_gaps(labels: Any) -> np.ndarray:
+def labels_with_gaps(labels: Any, name: str = "labels") -> np.ndarray:
     """Return the labels as a vector, with None in place of each missing one."""
-    present, missing = split_missing(labels)
+    present, missing = split_missing(labels, name)
     if not missing.any():
         return present
     vector = np.full(len(missing), None, object)

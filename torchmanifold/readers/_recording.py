@@ -24,6 +24,7 @@ class Recording:
     """An array or a sparse matrix of shape `(points, features)`, or `(points, steps, features)` if steps are kept."""
     labels: np.ndarray | None
     latents: np.ndarray | None
+    groups: np.ndarray | None
     steps: np.ndarray | None
     """The first time step of each bin that was used, or None if there is no axis of time."""
     account: dict[str, Any]
@@ -51,10 +52,14 @@ def read_recording(data: Any, options: ReadOptions, needs_labels: bool = False) 
         found.origins["labels"] = "the axis of classes"
     if latents is not None:
         latents = _spread_latents(latents, points)
+    groups = None
+    if found.groups is not None:
+        groups = spread_over_points(_label_array(found.groups, roles, "groups"), points, "groups")
     features = _without_ignored(points.values, found.ignored)
 
     shape = features.shape
-    features, labels, latents = _handle_missing(features, labels, latents, options.drop_missing, found.gap_hint)
+    targets = {"labels": labels, "latents": latents, "groups": groups}
+    features, (labels, latents, groups) = _handle_missing(features, targets, options.drop_missing, found.gap_hint)
     if labels is not None:
         _refuse_lone_points(labels, features)
     if not found.is_table and options.ignore is None and features.shape[1:] == shape[1:]:
@@ -67,23 +72,24 @@ def read_recording(data: Any, options: ReadOptions, needs_labels: bool = False) 
         "n_points": features.shape[0],
         "n_features": features.shape[-1],
         "n_classes": None if labels is None else len(np.unique(labels)),
+        "n_groups": None if groups is None else len(np.unique(groups)),
         "n_latents": 0 if latents is None else latents.shape[1],
-        **{role: found.origins.get(role) for role in ("features", "labels", "latents")},
+        **{role: found.origins.get(role) for role in ("features", *targets)},
         "time": _time_in_words(points.steps, options),
         "left_out": found.left_out,
         "n_dropped_points": shape[0] - features.shape[0],
         "n_dropped_features": shape[-1] - features.shape[-1],
     }
-    return Recording(features, labels, latents, points.steps, {"summary": _summary(account), **account})
+    return Recording(features, labels, latents, groups, points.steps, {"summary": _summary(account), **account})
 
 
-def _label_array(labels: Any, roles: list[str]) -> np.ndarray:
+def _label_array(labels: Any, roles: list[str], name: str = "labels") -> np.ndarray:
     """Return the labels with None for each missing one: as a grid if they span several axes, and else as a vector."""
     labels = as_label_array(labels)
     n_point_axes = sum(role in ("point", "class") for role in roles)
     if n_point_axes > 1 and labels.ndim > 1 and 1 not in labels.shape:
-        return labels_with_gaps(labels.reshape(-1)).reshape(labels.shape)
-    return labels_with_gaps(from_one_hot(labels))
+        return labels_with_gaps(labels.reshape(-1), name).reshape(labels.shape)
+    return labels_with_gaps(from_one_hot(labels), name)
 
 
 def _default_roles(found: SourceArrays, values: Any, labels: Any, latents: Any) -> list[str]:
@@ -155,21 +161,20 @@ def _count_missing(features: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _handle_missing(
-    features: Any, labels: np.ndarray | None, latents: np.ndarray | None, drop: bool, hint: str
-) -> tuple[Any, np.ndarray | None, np.ndarray | None]:
+    features: Any, targets: dict[str, np.ndarray | None], drop: bool, hint: str
+) -> tuple[Any, list[np.ndarray | None]]:
     """Refuse missing values, or with `drop` remove them. `hint` is added to the error.
 
     Features that no point has, such as voxels outside a mask, are removed first. Then go the points that still lack a
-    feature, their label or a latent.
+    feature or one of the `targets`: their label, a latent or their group.
     """
     n_points = features.shape[0]
     by_point, by_feature = _count_missing(features)
     is_absent = by_feature == n_points
     lacking = {"features": by_point > (is_absent.sum() if drop else 0)}
-    if labels is not None:
-        lacking["labels"] = split_missing(labels)[1]
-    if latents is not None:
-        lacking["latents"] = ~np.isfinite(latents).all(axis=1)
+    given = {name: values for name, values in targets.items() if values is not None}
+    for name, values in given.items():
+        lacking[name] = ~np.isfinite(values).all(axis=1) if name == "latents" else split_missing(values, name)[1]
 
     for name, is_lacking in lacking.items():
         if is_lacking.any() and not drop:
@@ -186,8 +191,8 @@ def _handle_missing(
         features = features[..., np.flatnonzero(~is_absent)]
     if not is_kept.all():
         features = features[is_kept]
-    labels = None if labels is None else as_labels(labels[is_kept])
-    return features, labels, None if latents is None else latents[is_kept]
+    kept = {name: one[is_kept] if name == "latents" else as_labels(one[is_kept], name) for name, one in given.items()}
+    return features, [kept.get(name) for name in targets]
 
 
 def _warn_of_suspects(features: Any, labels: np.ndarray | None) -> None:
@@ -234,6 +239,8 @@ def _summary(account: dict[str, Any]) -> str:
         axes = [f"{role} ({size:,})" for role, size in zip(axes, account["shape"], strict=True)]
     sentences.append(f"Features: {account['features'] or 'the array'}, with the axes {' × '.join(axes)}")
     sentences += [f"{role.title()}: {account[role]}" for role in ("labels", "latents") if account[role]]
+    if account["n_groups"]:
+        sentences.append(f"Groups: {account['n_groups']:,}, from {account['groups'] or 'the values given'}")
     if account["time"]:
         sentences.append(account["time"])
     if account["left_out"]:

@@ -1,7 +1,7 @@
 """Finding the features, labels and latents in a file or in a Python object.
 
 The source is either a tree of arrays or a table. The labels and the latents may be in it, be given as values, or be in
-a file of their own. In this file, `role` is "labels" or "latents", which together are called the targets.
+a file of their own. In this file, `role` is "labels", "latents" or "groups", which are called the targets.
 """
 
 import fnmatch
@@ -25,6 +25,8 @@ from torchmanifold.readers.arrays._nodes import ArrayList, Branch, Leaf, Node, N
 from torchmanifold.readers.tables._columns import columns_named, from_table
 from torchmanifold.readers.tables._formats import from_frame, read_table
 from torchmanifold.readers.tables._table import Table, as_text
+
+_TARGETS = ("labels", "latents", "groups")
 
 
 def find_arrays(data: Any, options: ReadOptions, needs_labels: bool) -> SourceArrays:
@@ -69,7 +71,7 @@ def _file_in(name: str) -> tuple[Path, str | None] | None:
 
 def _check_alignment(index: pd.Index, options: ReadOptions) -> None:
     """Refuse pandas labels or latents that have the data frame's index in another order: rows pair by position."""
-    for role in ("labels", "latents"):
+    for role in _TARGETS:
         other = getattr(options, role)
         is_pandas = isinstance(other, pd.Series | pd.DataFrame)
         if is_pandas and not other.index.equals(index) and set(other.index) == set(index):
@@ -87,7 +89,7 @@ def _find_in_table(table: Table, options: ReadOptions, needs_labels: bool) -> So
             "of each axis, as in `axes='point=trial,time=bin,feature=neuron'`."
         )
     given, origins = {}, {}
-    for role in ("labels", "latents"):
+    for role in _TARGETS:
         value = getattr(options, role)
         names = _names_given(value, role)
         if names is None and value is not None and not isinstance(value, int):
@@ -114,15 +116,17 @@ def _find_in_tree(tree: Tree, options: ReadOptions, needs_labels: bool) -> Sourc
     if isinstance(features, ArrayList) and features.are_named:
         _leave_out_ignored_arrays(found, are_chosen=len(paths) > 1 or "*" in paths[0])
 
-    for role in ("labels", "latents"):
+    for role in _TARGETS:
         value = getattr(options, role)
-        names = _names_given(role if value is None and role in tree.root.names else value, role)
+        is_by_default = value is None and role in tree.root.names and role != "groups"
+        names = _names_given(role if is_by_default else value, role)
         if names is None:
             setattr(found, role, value)
         elif names != ["none"] or "none" in tree.root.names:
             setattr(found, role, _read_targets(tree, names, role, options))
             found.origins[role] = ", ".join(map(repr, names))
     if needs_labels and found.labels is None and options.labels is None:
+        paths += _names_given(options.groups, "groups") or []
         _refuse_unnamed_labels(tree, found, [*paths, *(_names_given(options.latents, "latents") or ["latents"])])
     return found
 
@@ -223,7 +227,7 @@ def _from_own_file(name: str, role: str, options: ReadOptions, beside: Table | N
             only = tree.root.names[0] if len(tree.root.names) == 1 else role
             return _join_parts(tree.read([inner or only], f"{role}='{path}:NAME'"), as_columns=role == "latents")
 
-    label_names = (inner.lower(),) if inner else LABEL_NAMES
+    label_names = (inner.lower(),) if inner else ("group", "groups") if role == "groups" else LABEL_NAMES
     table = read_table(path, label_names, replace(options, header=None, sheet=None))
     index = [column for column in table.frame if _is_index(table, column)]
     if beside is not None:
@@ -234,22 +238,23 @@ def _from_own_file(name: str, role: str, options: ReadOptions, beside: Table | N
     if role == "latents":
         return table.numbers(columns, options.drop_missing)
     named = [column for column in columns if table.names[column].lower() in label_names]
-    return _only_label_column(table, named or columns, path, options.drop_missing)
+    return _only_column(table, named or columns, path, role, options.drop_missing)
 
 
-def _only_label_column(table: Table, columns: list[int], path: Path, allow_gaps: bool) -> np.ndarray:
-    """Return the labels of a file that holds them in its one row, or in the one column among `columns`."""
+def _only_column(table: Table, columns: list[int], path: Path, role: str, allow_gaps: bool) -> np.ndarray:
+    """Return the labels or groups of a file that holds them in its one row, or in the one column among `columns`."""
     if len(table.frame) == 1 and not table.has_header:  # all in one line
         return table.frame.iloc[0].to_numpy()
     if len(columns) != 1:
         raise ValueError(
-            f"Expected {path} to have one column, or one named 'label'; it has {', '.join(table.names[:12])}. "
-            f"Choose with `labels='{path}:COLUMN'`."
+            f"Expected {path} to have one column, or one named {role[:-1]!r}; it has {', '.join(table.names[:12])}. "
+            f"Choose with `{role}='{path}:COLUMN'`."
         )
     labels = table.labels(columns[0], allow_gaps)
     if not table.has_header and (labels == labels[0]).sum() == 1 and len(set(labels)) <= len(labels) // 2:
         raise ValueError(
-            f"{path} starts with {as_text(labels[0])!r}, which may be a header or a class. Give it the header 'label'."
+            f"{path} starts with {as_text(labels[0])!r}, which may be a header or a class. "
+            f"Give it the header {role[:-1]!r}."
         )
     return labels
 

@@ -38,13 +38,14 @@ from torchmanifold.results._files import (
     write_results,
 )
 from torchmanifold.results._groups import Groups, against_the_first, compared_keys, findings_of_groups, runs_of
+from torchmanifold.results.records._conditions import conditions_of
 from torchmanifold.results.records._json import read_json, to_json
 from torchmanifold.results.records._keys import analysis_of, by_analysis, headlines, optimum_of, yardstick_in
 from torchmanifold.results.records._lists import distinct, grouped
 from torchmanifold.results.records._lookup import at_epoch, by_time, counts_epochs, latest_of, main_keys, require
 from torchmanifold.results.records._measurement import marks_of
 from torchmanifold.results.records._plain import plain
-from torchmanifold.results.records._records import Records, Runs, add, add_metrics, as_runs, glossary_of
+from torchmanifold.results.records._records import Records, Runs, add, add_metrics, as_runs, glossary_of, in_order
 from torchmanifold.results.statistics._changes import FACTORS, Change, across_layers, across_time
 from torchmanifold.results.statistics._differences import Difference
 from torchmanifold.results.statistics._estimates import (
@@ -55,7 +56,8 @@ from torchmanifold.results.statistics._estimates import (
     latest_estimates,
     step_grid_of,
 )
-from torchmanifold.results.statistics._uncertainty import SHARED_EXAMPLES, Coverage, share_most_examples
+from torchmanifold.results.statistics._likeness import unequal_widths
+from torchmanifold.results.statistics._uncertainty import MOST_OVERLAP, Coverage, share_most_examples
 from torchmanifold.results.text._cells import FootnotedTable, cell, listed, text_table
 from torchmanifold.results.text._csv import COLUMNS, rows_of, to_csv
 from torchmanifold.results.text._findings import Findings, capacity_changes, findings_of, sample_facts

@@ -1,6 +1,5 @@
 """`compare`, which picks the two sides that a user means and tests each layer, and the `Comparison` that it returns."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,8 +11,8 @@ from torchmanifold.results.records._lookup import Layers, at_epoch, by_time, req
 from torchmanifold.results.records._records import Records, Runs, as_runs, glossary_of
 from torchmanifold.results.statistics._differences import Difference, differences_by_layer
 from torchmanifold.results.statistics._uncertainty import Coverage
-from torchmanifold.results.text._cells import FootnotedTable, cell, listed
-from torchmanifold.results.text._phrases import direction_of, signed, verdict
+from torchmanifold.results.text._cells import FootnotedTable, cell, listed, remedy
+from torchmanifold.results.text._phrases import direction_of, is_open, signed, verdict
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -31,9 +30,10 @@ class Comparison(Mapping[str, Difference]):
     def __init__(self, key: str, names: tuple[str, str], layers: dict[str, Difference], notes: list[str]) -> None:
         self.key, self.names, self.notes = key, names, notes
         self._layers = layers
-        # Tables, sentences and plots read these two, which `comparison_of` fills in.
+        # Tables, sentences and plots read these, which `comparison_of` fills in.
         self._glossary = Glossary()
         self._coverages: list[Coverage] = []
+        self._is_repeated = False
 
     def __getitem__(self, layer: str) -> Difference:
         require("layer on both sides", layer, list(self._layers))
@@ -75,7 +75,7 @@ def compare(
     """Each layer's difference `b - a`, its uncertainty, and whether it is more than noise.
 
     Differences are paired where both sides have the same examples and seed. Values that do not compare, because of
-    unequal samples, pooling or options or an inseparable layer, get `flags` and a warning.
+    unlike samples or options or an inseparable layer, get `flags` and a warning.
 
     Args:
         a: a report, or a list with a report for each training seed.
@@ -128,7 +128,7 @@ def comparison_of(
     else:
         first = _side(runs_a, epochs[0], splits[0])
 
-    tests, coverages = differences_by_layer(first.runs, second.runs, key, alpha, is_matched, runs)
+    tests, coverages = differences_by_layer(first.runs, second.runs, key, alpha, is_matched)
     if not tests:
         raise ValueError(
             f"The reports have no layer in common: one has {listed(list(first.runs[0]))}, and the other "
@@ -136,8 +136,13 @@ def comparison_of(
         )
     if names is None:
         names = _names_within(runs_a[0], first, second, splits) if is_matched else ("a", "b")
-    comparison = Comparison(key, names, tests, _notes(first, second, list(tests), is_matched, is_one_split))
+    notes = _notes(first, second, list(tests), is_matched, is_one_split)
+    for name, side, other in [(names[0], first, second), (names[1], second, first)]:
+        only = [layer for layer in tests if other.is_inseparable(layer, key) and not side.is_inseparable(layer, key)]
+        notes += [f"Separable only for {name}: {listed(only)}."] if only and against is None else []
+    comparison = Comparison(key, names, tests, notes)
     comparison._glossary, comparison._coverages = glossary_of(*runs), coverages
+    comparison._is_repeated = all(len(repeats) > 1 for run in first.runs + second.runs for repeats in run.values())
     return comparison
 
 
@@ -150,8 +155,8 @@ def table_of(comparison: Comparison) -> FootnotedTable:
         table.rows.append([layer, change, verdict(one), cell(one.a), cell(one.b)])
     order = f"difference = {' − '.join(reversed(comparison.names))}"
     table.notes.append("; ".join(filter(None, [order, direction_of(comparison.key, comparison._glossary)])))
-    if all(math.isnan(one.uncertainty) for one in comparison.values()):
-        table.notes.append("No error is known for this measure. Repeats, or several training seeds, give one.")
+    if any(is_open(one) for one in comparison.values()):
+        table.notes.append(f"cannot tell: no error bar covers the examples. {remedy(comparison._is_repeated)}")
     table.notes += comparison.notes
     return table
 
@@ -161,6 +166,9 @@ class _Side(NamedTuple):
 
     times: list[str]
     runs: list[Layers]
+
+    def is_inseparable(self, layer: str, key: str) -> bool:
+        return any(one.misleads(key) for run in self.runs for one in run[layer])
 
 
 def _for_both(option: str, given: Any) -> tuple[Any, Any]:

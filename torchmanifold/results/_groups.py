@@ -9,6 +9,7 @@ from torchmanifold.results.records._lookup import at_epoch, main_keys
 from torchmanifold.results.records._records import Records
 from torchmanifold.results.statistics._changes import ALPHA
 from torchmanifold.results.statistics._differences import shared_layers
+from torchmanifold.results.text._cells import explained
 from torchmanifold.results.text._findings import Findings
 from torchmanifold.results.text._phrases import describe_differences, name_of, named_layers
 
@@ -42,11 +43,13 @@ def findings_of_groups(groups: Groups, comparisons: Sequence[Comparison]) -> Fin
     results, doubts = [], []
     for comparison in comparisons:
         name, (reference, other) = name_of(comparison.key, comparison._glossary), comparison.names
-        results.append(describe_differences(comparison, f"{name} in {other}", f"in {reference}"))
+        results.append(
+            describe_differences(comparison, f"{name} in {other}", f"in {reference}", comparison._is_repeated)
+        )
         for flag, layers in grouped((flag, layer) for layer, one in comparison.items() for flag in one.flags).items():
             doubts.append(f"{reference} and {other} do not compare in {named_layers(layers)}: {flag}.")
         for mark, layers in grouped((mark, layer) for layer, one in comparison.items() for mark in one.marks).items():
-            doubts.append(f"{name} of {named_layers(layers)}: {mark}.")
+            doubts.append(f"{name} of {named_layers(layers)}: {explained(mark)}")
         doubts += [f"The error bars cover {coverage}." for coverage in comparison._coverages if coverage.is_partial]
         doubts += comparison.notes
     if len(groups) == 1:

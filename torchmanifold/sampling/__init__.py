@@ -12,7 +12,7 @@ several processes merge into exactly the sample that one process would have draw
 - `_pass_samples`: all the samples that one pass over a loader fills, for every layer, repeat and time step.
 - `_gather`: exchanging samples between processes.
 - `_arrays`: turns a finished sample into arrays, and notes what could mislead, such as repeated rows (`_repeats`),
-  unequal classes, or labels that are probably no classes (`_label_doubts`).
+  unequal classes, labels that are probably no classes (`_label_doubts`), or a few large features (`_scales`).
 """
 
 from torchmanifold.sampling._arrays import SampleArrays, as_arrays

@@ -10,6 +10,7 @@ from torchmanifold.sampling._label_doubts import label_doubts
 from torchmanifold.sampling._options import SampleOptions
 from torchmanifold.sampling._repeats import repeated
 from torchmanifold.sampling._sample import Sample
+from torchmanifold.sampling._scales import large_units, z_scores
 
 _UNEQUAL = 2  # the ratio of class sizes beyond which capacity no longer compares with that of equal classes
 _FEWEST_IN_A_CLASS, _FEWEST_IN_ALL = 4, 20  # with fewer distinct points, repeating them is how the code works
@@ -17,16 +18,17 @@ _FEWEST_IN_A_CLASS, _FEWEST_IN_ALL = 4, 20  # with fewer distinct points, repeat
 
 @dataclass
 class SampleArrays:
-    """A finished sample as arrays with one row per point. `sample_id` and `sizes` are as in `Measurement`."""
+    """A finished sample as arrays with one row per point. Its other fields are as in `Measurement`."""
 
     features: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     labels: np.ndarray | None = None
     latents: np.ndarray | None = None
     examples: np.ndarray | None = None
-    """The example of each point, numbered from 0, where an example gives several."""
+    """The example of each point, numbered from 0, where an example gives several or the user gave groups."""
     steps: np.ndarray | None = None
     sample_id: str = ""
     sizes: dict[str, int] = field(default_factory=dict)
+    conditions: dict[str, str] = field(default_factory=dict)
     notes: list[Note] = field(default_factory=list)
     n_duplicates: int = 0
     """How many points were left out because they repeat another."""
@@ -63,6 +65,10 @@ def as_arrays(sample: Sample, has_own_labels: bool = False) -> SampleArrays:
         arrays.problem = f"The features hold NaN or infinite values, in {n_bad} of {len(kept)} points."
     elif _is_constant(arrays.features):
         arrays.problem = "The features are constant: every point is the same, as in a dead or collapsed layer."
+    elif options.standardize:
+        arrays.features = z_scores(arrays.features)
+    else:
+        arrays.notes += large_units(arrays.features)
     return arrays
 
 
@@ -140,18 +146,28 @@ def _fill_in(points: np.ndarray, sample: Sample, arrays: SampleArrays) -> None:
         arrays.sizes.update(n_classes=len(keys), smallest_class=int(sizes.min()), largest_class=int(sizes.max()))
         is_random_choice = sample.options.classes is None
         arrays.sizes.update(n_available_classes=max(n_large_enough, len(keys)) if is_random_choice else len(keys))
-    arrays.sizes.update(n_points=len(points), n_available=max(n_available, len(points)))
+        arrays.conditions["classes"] = _digest(keys)
+    n_distinct = round(n_available * len(points) / (len(points) + arrays.n_duplicates))
+    arrays.sizes.update(n_points=len(points), n_available=max(n_distinct, len(points)))
     arrays.sizes.update(n_features=sample.width, n_analyzed_features=arrays.features.shape[1])
 
     if points["latents"][0] is not None:
         arrays.latents = np.stack(list(points["latents"]))
     if points["step"].any():
+        arrays.steps = points["step"]
         examples = np.stack([points["id"], points["stream"]], axis=1)
         arrays.examples = np.unique(examples, axis=0, return_inverse=True)[1].ravel()
-        arrays.steps = points["step"]
+    identity = [points["id"], points["step"], points["class_key"]]
+    if points["group"][0] is not None:
+        arrays.examples = np.unique(points["group"].tolist(), return_inverse=True)[1]
+        identity.append(arrays.examples)
+    if arrays.examples is not None:
         arrays.sizes["n_examples"] = int(arrays.examples.max()) + 1
-    identity = np.stack([points["id"], points["step"], points["class_key"]]).astype("<i8")
-    arrays.sample_id = hashlib.blake2b(identity.tobytes(), digest_size=8).hexdigest()
+    arrays.sample_id = _digest(np.stack(identity))
+
+
+def _digest(integers: np.ndarray) -> str:
+    return hashlib.blake2b(integers.astype("<i8").tobytes(), digest_size=8).hexdigest()
 
 
 def _listed(names: "np.ndarray | list[str]") -> str:

@@ -23,11 +23,13 @@ class SampleOptions:
     classes: Any = None
     """None, `FREQUENT`, or a list of labels."""
     balanced: bool = False
+    standardize: bool = False
 
     def __post_init__(self) -> None:
         check_count("min_samples_per_class", self.min_samples_per_class)
         check_count("seed", self.seed, least=0)
         check_switch("balanced", self.balanced)
+        check_switch("standardize", self.standardize)
         least_values = {
             "samples_per_class": self.min_samples_per_class,
             "max_classes": 2,

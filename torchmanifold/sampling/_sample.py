@@ -22,6 +22,7 @@ _POINT = np.dtype(
         ("fingerprint", np.int64),
         ("label", object),
         ("latents", object),
+        ("group", object),
         ("place", np.int64),  # of its features in the `RowStore`
     ]
 )
@@ -39,6 +40,8 @@ class PointIdentities:
     latents: np.ndarray | None = None
     stream: int = 0
     """Tells apart processes whose ids count through different data."""
+    groups: np.ndarray | None = None
+    """The subject or image that each comes from, where the user says that some share one."""
     steps: np.ndarray | None = None
     """The time step or pixel of each, where an example gives several points."""
     fingerprints: np.ndarray | None = None
@@ -67,7 +70,7 @@ class Sample:
         self.class_counts = ClassCounts()
         self.width = 0
         """The number of features of the stream's points, before any projection."""
-        self._kind: tuple[str, int] | None = None
+        self._kind: tuple[str, int, bool] | None = None
         self._points = np.empty(0, _POINT)
         self._pending: list[np.ndarray] = []
         self._rows = RowStore(expected_rows=2 * self._quota(labelled=True) * options.most_classes)
@@ -128,6 +131,7 @@ class Sample:
         for name in _RANKED.names or ():
             records[name] = ranked[name]
         records["id"], records["label"], records["latents"] = points.ids, points.labels, None
+        records["group"] = points.groups
         records["step"] = 0 if points.steps is None else points.steps
         records["fingerprint"] = 0 if points.fingerprints is None else points.fingerprints
         if points.latents is not None:
@@ -181,7 +185,7 @@ class Sample:
         whole.class_counts = class_counts
         for process, (points, features, kind, width) in enumerate(parts):
             if kind and whole._kind not in (None, kind):
-                raise ValueError("Processes disagree on whether their batches hold labels or latents.")
+                raise ValueError("Processes disagree on whether their batches hold labels, latents or groups.")
             whole._kind, whole.width = whole._kind or kind, max(whole.width, width)
             points["stream"] = process if separate_streams else points["stream"]
             whole._append(points, features)
@@ -221,7 +225,9 @@ class Sample:
 
     def _check_like_earlier(self, points: PointIdentities, width: int, ragged: bool) -> None:
         labels = "no" if points.labels is None else "integer" if points.labels.dtype.kind in "if" else "text"
-        kind = (labels, 0 if points.latents is None else points.latents.shape[1])
+        kind = (labels, 0 if points.latents is None else points.latents.shape[1], points.groups is not None)
+        if self._kind is not None and self._kind[2] != kind[2]:
+            raise ValueError("Expected `groups` in every batch, or in none.")
         if self._kind is not None and self._kind != kind:
             raise ValueError(
                 f"Expected {self._kind[0]} labels and {self._kind[1]} latents, as in earlier batches, got "

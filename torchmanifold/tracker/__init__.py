@@ -21,13 +21,13 @@ A *driver* decides when those steps happen: the `Tracker` in a plain loop, and a
 """
 
 from torchmanifold.tracker._listing import LayerInfo, list_layers
-from torchmanifold.tracker._loaders import stream_limit
+from torchmanifold.tracker._loaders import GroupedLoader, stream_limit
 from torchmanifold.tracker._logging import RunLog, flat_values
 from torchmanifold.tracker._options import WITHOUT_EFFECT
 from torchmanifold.tracker._own_pass import run_pass
 from torchmanifold.tracker._pass import LoaderPass
 from torchmanifold.tracker._recorder import Recorder
 from torchmanifold.tracker._schedule import Schedule
-from torchmanifold.tracker._tracker import Tracker
+from torchmanifold.tracker._tracker import Tracker, treat_as_a_repeat
 
 __all__ = ["Tracker"]

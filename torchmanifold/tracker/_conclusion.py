@@ -10,8 +10,8 @@ import torch
 
 from torchmanifold._errors import Note, describe
 from torchmanifold._tensors import sharing_the_cores
-from torchmanifold.analyses import AnalysisPlan, Measurement, add_notes, evaluate, failed
-from torchmanifold.results import SHARED_EXAMPLES, share_most_examples
+from torchmanifold.analyses import AnalysisPlan, Measurement, add_notes, evaluate, failed, with_halves
+from torchmanifold.results import share_most_examples
 from torchmanifold.sampling import Gather, LayerSamples, alone
 from torchmanifold.tracker._merging import SampledPass, Task
 
@@ -20,6 +20,11 @@ Progress: TypeAlias = Callable[[list[Any]], Iterable[Any]]
 CPU = torch.device("cpu")
 _Analysed: TypeAlias = tuple[Measurement, list[Note]]
 _MEMORY = 2 * 10**9  # bytes that the layers which are analysed side by side may take together
+_SHARED_EXAMPLES = Note(
+    "The repeats share most of their examples, because the data set is little larger than the sample. So their spread "
+    "is no sampling error, and the report's error bars come from random halves of the sample.",
+    is_routine=True,
+)
 
 
 @dataclass
@@ -48,11 +53,9 @@ def conclude(
         own = _analyse_all(sampled, plan, device, progress, refuse)
         analysed = {task: result for of_a_process in gather(own) for task, result in of_a_process.items()}
         for layer in sampled.diagnostics:
-            repeats = [analysed[layer, seed] for seed in sampled.seeds]
-            overlap = [Note(SHARED_EXAMPLES)] if share_most_examples([one for one, _ in repeats]) else []
-            for measurement, notes in repeats:
+            for measurement, notes in (analysed[layer, seed] for seed in sampled.seeds):
                 conclusion.measurements.append(measurement)
-                for message in add_notes(measurement, notes + overlap):
+                for message in add_notes(measurement, notes):
                     conclusion.warnings[message] = list(dict.fromkeys([*conclusion.warnings.get(message, ()), layer]))
     return conclusion
 
@@ -87,6 +90,10 @@ def _analyse(sampled: SampledPass, task: Task, plan: AnalysisPlan, device: torch
         measurement, notes = failed(plan, describe(error))
     if "n_examples" in measurement.sizes:
         measurement.sizes["n_available_examples"] = max(sampled.n_examples, measurement.sizes["n_examples"])
+    if sampled.n_halves and share_most_examples([measurement]):
+        measurement = with_halves(measurement, sampled.samples[task], plan, device, sampled.n_halves)
+        notes.append(_SHARED_EXAMPLES)
+    measurement.conditions.update(sampled.conditions.get(layer, {}))
     # A doubt about the layer's points concerns every analysis of them.
     marks = [note.mark for note in diagnostics.notes if note.mark]
     for name in plan.settings() if marks else ():

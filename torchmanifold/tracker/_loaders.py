@@ -9,6 +9,13 @@ from torch.utils.data import IterableDataset
 _FEWEST_LABELS = 16  # fewer may come class by class by chance
 
 
+class GroupedLoader:
+    """A loader that knows which of its rows share a subject or an image, as that of `analyze` may."""
+
+    groups: np.ndarray | None = None
+    """The group of each row."""
+
+
 class LabelOrder:
     """Notices whether a loader gives its examples class by class."""
 

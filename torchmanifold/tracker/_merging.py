@@ -3,7 +3,7 @@
 Every function here that gathers must be called by every process.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any, TypeAlias
 
@@ -32,6 +32,10 @@ class SampledPass:
     """For each layer, in the order that they run."""
     samples: dict[Task, LayerSamples]
     """Those that this process is to analyse."""
+    conditions: dict[str, dict[str, str]] = field(default_factory=dict)
+    """For each layer, the options that its values depend on."""
+    n_halves: int = 0
+    """How many random halves of a sample to analyse too, if it holds most of the data."""
 
     def stored(self) -> dict[str, Any]:
         """Itself, in the types that `torch.load(weights_only=True)` accepts."""
@@ -81,7 +85,11 @@ def merge(
 
     if not layers and rank == 0:
         attached.warn(f"Nothing was measured. {one_pass.diagnostics.problem or 'The loader gave no batch.'}")
-    return SampledPass(one_pass.split, epoch, step, list(samples.seeds), n_examples, diagnostics, own), kind
+    if one_pass.groups is not None:
+        n_examples = len(set(one_pass.groups.tolist()))
+    conditions = {layer: attached.options.conditions(layer) for layer in layers}
+    seeds, n_halves = list(samples.seeds), attached.options.n_halves
+    return SampledPass(one_pass.split, epoch, step, seeds, n_examples, diagnostics, own, conditions, n_halves), kind
 
 
 def _common_layers(one_pass: LoaderPass) -> list[str]:

@@ -1,12 +1,14 @@
 """The options that say what is measured, checked before any model or batch is at hand."""
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
 from torchmanifold._errors import OptionError, check_count, check_switch, closest
 from torchmanifold.analyses import Analyses, make_plan
-from torchmanifold.capture import Layers, OutputOptions, as_requests
+from torchmanifold.capture import Layers, OutputOptions, as_requests, for_layer
+from torchmanifold.results import conditions_of
 from torchmanifold.sampling import SampleOptions
 
 # Programs may pass these options of torchmetrics' Metric, which have no bearing on a Tracker.
@@ -52,6 +54,8 @@ class MeasurementOptions:
         # LightningCLI learns the callback's options by following `**sample_options` into this call.
         self.sample = SampleOptions(**sample_options)
         self.unpack, self.forward, self.repeats, self.per_step = unpack, forward, repeats, per_step
+        self.n_halves = halves_for(repeats)
+        self._conditions: dict[str, dict[str, str]] = {}
         if per_step and "steps" not in self.outputs.positional:
             raise OptionError("`per_step=True` analyses each time step, so it needs `pooling='steps'`.")
 
@@ -66,6 +70,20 @@ class MeasurementOptions:
             "per_step": self.per_step,
             "max_batches": self.max_batches,
         }
+
+    def conditions(self, layer: str) -> dict[str, str]:
+        """The options that a layer's values depend on, as a measurement stores them."""
+        if layer not in self._conditions:
+            pooling, select = for_layer(self.outputs.pooling, layer), for_layer(self.outputs.select, layer)
+            users = [request.analysis.name for request in self.plan.requests if request.analysis.is_users]
+            settings = self.settings() | {"pooling": pooling or "flatten", "select": select}
+            self._conditions[layer] = conditions_of(settings, users)
+        return self._conditions[layer]
+
+
+def halves_for(repeats: int) -> int:
+    """How many random halves of its sample each repeat analyses, if the repeats share their examples: ten in all."""
+    return math.ceil(10 / repeats) if repeats > 1 else 0
 
 
 def _reject_unknown(options: dict[str, Any]) -> None:

@@ -15,7 +15,7 @@ from torchmanifold._tensors import moved_together
 from torchmanifold.capture import HOOKING, Batch, CapturedLayer, ModuleCall, TargetKind, unwrap, without_trace
 from torchmanifold.sampling import PassSamples, PointIdentities, StagedPoints
 from torchmanifold.tracker._attached_model import AttachedModel
-from torchmanifold.tracker._loaders import LabelOrder, length_of
+from torchmanifold.tracker._loaders import GroupedLoader, LabelOrder, length_of
 from torchmanifold.tracker._positions import ExamplePositions
 
 _DID_NOT_RUN = (
@@ -59,6 +59,7 @@ class LoaderPass:
         self.diagnostics = Diagnostics()
         self.layer_diagnostics: defaultdict[str, Diagnostics] = defaultdict(Diagnostics)
         self.attached, self.loader, self.is_strict, self._expected_kind = attached, loader, strict, kind
+        self.groups = loader.groups if isinstance(loader, GroupedLoader) else None
         self._positions = ExamplePositions(loader, attached.is_shared)
         self.batch: Batch | None = None
         """The batch that is going through the model, if it could be read."""
@@ -173,8 +174,9 @@ class LoaderPass:
             )
         # Once a whole loader has shown what its targets are, no other kind need be sampled.
         self.kinds = {self._expected_kind} if self._expected_kind in allowed else allowed
+        groups = None if self.groups is None else self.groups[ids]
         return {
-            kind: PointIdentities(ids, targets.labels, targets.latents, self._positions.stream)
+            kind: PointIdentities(ids, targets.labels, targets.latents, self._positions.stream, groups)
             for kind, targets in batch.targets.items()
             if kind in self.kinds
         }

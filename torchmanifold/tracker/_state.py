@@ -13,7 +13,7 @@ _VERSIONS = (1, 2)
 
 
 def state_of(report: str, jobs: list[Job]) -> dict[str, Any]:
-    """The state for the JSON of a `report`. Without samples it has version 1, which every release opens."""
+    """The state for the JSON of a `report`. Without samples it has version 1."""
     if not jobs:
         return {"version": 1, "report": report}
     stored = [{"passes": [one.stored() for one in job.passes], "tag": job.tag} for job in jobs]

@@ -14,7 +14,9 @@ from torchmanifold._errors import OptionError, check_count
 from torchmanifold.analyses import Analyses
 from torchmanifold.capture import Layers, Pooling
 from torchmanifold.report import Measurement, Report
+from torchmanifold.results import MOST_OVERLAP
 from torchmanifold.tracker._logging import flat_values
+from torchmanifold.tracker._options import halves_for
 from torchmanifold.tracker._own_pass import run_pass
 from torchmanifold.tracker._pass import LoaderPass
 from torchmanifold.tracker._recorder import Recorder
@@ -243,6 +245,13 @@ class Tracker:
     def _bar(self, name: str, items: Iterable[Any]) -> Iterable[Any]:
         is_shown = self._recorder.shows_progress and self._recorder.is_first_process
         return tqdm(items, desc=name, delay=1, leave=False, disable=not is_shown)
+
+
+def treat_as_a_repeat(tracker: Tracker, repeats: int, share: float) -> None:
+    """Have a Tracker measure as one of so many `repeats`, though it is given only a `share` of the data."""
+    options = tracker._recorder.options
+    if share > MOST_OVERLAP or options.outputs.positional:
+        options.n_halves = halves_for(repeats)
 
 
 def _prefixed(measurements: list[Measurement], prefix: str) -> dict[str, float]:

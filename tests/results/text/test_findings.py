@@ -61,16 +61,22 @@ def test_the_terminal_table_has_errors_controls_and_the_direction():
     assert lines[0].split()[-3:] == ["±", "shuffled", "change"]
     assert lines[1].endswith("within noise")
     assert " ".join(lines[2].split()) == "deep 0.250 0.500 0.750 0.010 0.0500 +0.500 ± 0.014, higher"
-    assert lines[3:] == ["higher is better", "± covers examples and draws"]
+    assert lines[3:6] == ["change from epoch 0 to epoch 2", "higher is better", "± covers examples and draws"]
 
 
-def capacities(*geometries, error=0.001):
-    """A layer whose dimension, radius and utility are these, from the baseline on."""
-    report = tm.Report()
-    for epoch, (dimension, radius, utility) in enumerate(geometries, start=-1):
-        values = {"capacity": utility * (1 + radius**-2) / dimension, "capacity_uncertainty": error}
-        values |= {"dimension": dimension, "radius": radius, "utility": utility}
-        add(report, [Measurement("a → b", "val", epoch, epoch, 0, {f"glue/{key}": one for key, one in values.items()})])
+def glue_values(dimension, radius, utility):
+    values = {"capacity": utility * (1 + radius**-2) / dimension, "dimension": dimension, "radius": radius}
+    return {f"glue/{key}": value for key, value in (values | {"utility": utility}).items()}
+
+
+def capacities(*geometries, error=0.001, noise=0.001):
+    """A layer whose dimension, radius and utility are these, from the baseline on. Its halves have that `noise`."""
+    report, random = tm.Report(), np.random.default_rng(0)
+    for epoch, geometry in enumerate(geometries, start=-1):
+        values = glue_values(*geometry) | {"glue/capacity_uncertainty": error}
+        rows = [glue_values(*geometry * random.lognormal(0, noise, 3)) for _ in range(12)]
+        halves = {key: [row[key] for row in rows] for key in rows[0]}
+        add(report, [Measurement("a → b", "val", epoch, epoch, 0, values, halves=halves)])
     return report
 
 
@@ -86,7 +92,15 @@ def test_the_factor_that_moved_capacity_is_named(after, verb, driver):
     sentence = findings_of(capacities((4, 1, 0.5), after), "val").results[0]
     assert sentence.startswith(f"GLUE capacity {verb} in a → b (0.250 to ")
     assert "from start to epoch 0" in sentence
-    assert sentence.endswith(f"mostly through {driver}.")
+    assert f"mostly through {driver}." in sentence
+    assert "mostly" not in findings_of(capacities((4, 1, 0.5), after, noise=0.3), "val").results[0]
+
+
+@pytest.mark.parametrize("after", [(3, 1, 0.666), (3, 0.85, 0.6)])
+def test_no_factor_is_credited_that_ties_or_gave_less_than_half(after):
+    sentence = findings_of(capacities((4, 1, 0.5), after), "val").results[0]
+    assert "mostly" not in sentence
+    assert "dimension ×1.33" in sentence
 
 
 @pytest.mark.parametrize(("utility", "words"), [(0.504, "no clear change"), (0.506, "rose")])

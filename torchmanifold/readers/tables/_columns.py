@@ -33,11 +33,12 @@ def columns_named(table: Table, patterns: list[str], option: str) -> list[int]:
 
 
 def from_table(table: Table, options: ReadOptions, given: dict[str, Any], needs_labels: bool) -> SourceArrays:
-    """Read the labels and the latents from their columns, and the features from those that remain.
+    """Read the labels, latents and groups from their columns, and the features from those that remain.
 
-    `given` holds the labels and latents that come from outside the table. `needs_labels` is as in `read_recording`.
+    `given` holds those that come from outside the table. `needs_labels` is as in `read_recording`.
     """
-    found = SourceArrays(table.source, None, given.get("labels"), given.get("latents"), is_table=True)
+    found = SourceArrays(table.source, None, given.get("labels"), given.get("latents"), given.get("groups"))
+    found.is_table = True
     axis_columns = [columns_named(table, [name], "axes")[0] for name in options.axis_columns]
     axes = list(zip(options.roles, axis_columns, strict=False))
     taken = {column for column, name in enumerate(table.names) if name.lower() in LABEL_NAMES}
@@ -54,6 +55,13 @@ def from_table(table: Table, options: ReadOptions, given: dict[str, Any], needs_
         found.origins["latents"] = _described(table, columns)
         taken.update(columns)
 
+    if options.groups is not None and "groups" not in given:
+        column, *others = columns_named(table, [str(options.groups)], "groups")
+        if others:
+            raise ValueError(f"Expected `groups` to name one column, got {_described(table, [column, *others])}.")
+        found.groups = table.labels(column, options.drop_missing)
+        found.origins["groups"] = _described(table, [column])
+        taken.add(column)
     columns = [column for column in _feature_candidates(table, options) if column not in taken]
     if not options.roles and (options.features is None or len(columns) == 1):
         refuse_long_table(table, label_column, taken)

@@ -90,13 +90,13 @@ def pivot(table: Table, found: SourceArrays, axes: list[tuple[str, int]]) -> Non
         keys["point" if role == "class" else role].append(_key(table, column, is_ordered=role == "time"))
     if not any(role == "point" for role, _ in axes):
         raise ValueError("Expected `axes` to name the column that tells the points apart, as in point=trial.")
-    for name in ("labels", "latents"):
+    for name in ("labels", "latents", "groups"):
         values = getattr(found, name)
         if values is not None and name not in found.origins and len(values) != len(table.frame):
             raise ValueError(f"Expected the `{name}` of a long table to be in its columns, or one for each row.")
-    if found.labels is not None:
-        found.labels = labels_with_gaps(found.labels)
-        keys["point"].append(pd.factorize(found.labels)[0])  # trials may be numbered anew in each class
+        if values is not None and name != "latents":  # trials may be numbered anew in each class and group
+            setattr(found, name, labels_with_gaps(values))
+            keys["point"].append(pd.factorize(getattr(found, name))[0])
 
     no_key = [np.zeros(len(table.frame))]
     places = [table.frame.groupby(keys[role] or no_key, sort=role == "time").ngroup().to_numpy() for role in keys]
@@ -113,6 +113,7 @@ def pivot(table: Table, found: SourceArrays, axes: list[tuple[str, int]]) -> Non
     values[tuple(places)] = found.features
     firsts = np.unique(places[0], return_index=True)[1]
     found.labels = None if found.labels is None else found.labels[firsts]
+    found.groups = None if found.groups is None else found.groups[firsts]
     found.latents = None if found.latents is None else _per_point(found.latents, places[0], firsts)
     found.features = values.reshape(*shape[:2], -1) if keys["time"] else values.reshape(shape[0], -1)
     found.roles = ["point", "time", "feature"] if keys["time"] else ["point", "feature"]

@@ -6,13 +6,14 @@ from collections.abc import Iterable
 from typing import Any
 
 from torchmanifold.analyses import Measurement
+from torchmanifold.results.records._conditions import with_conditions
 from torchmanifold.results.records._plain import plain
 from torchmanifold.results.records._records import Records
 
 FORMAT = "torchmanifold-report"
-FORMAT_VERSION = 2
-_SINCE_VERSION_2 = ("marks", "effects", "sample_id", "by_step")
-"""Fields of a measurement that are stored only if they hold something."""
+FORMAT_VERSION = 3
+_OPTIONAL = ("marks", "effects", "sample_id", "by_step", "conditions", "halves", "halves_by_step")
+"""Fields of a measurement that are stored only if they hold something. Version 2 added four, and version 3 the rest."""
 _SPECIAL = {None: math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
 
 
@@ -26,7 +27,7 @@ def to_json(report: Records, measurements: Iterable[str] | None = None) -> str:
 
 def json_of(measurement: Measurement) -> str:
     """One measurement's part of `results.json`."""
-    content = {name: value for name, value in vars(measurement).items() if value or name not in _SINCE_VERSION_2}
+    content = {name: value for name, value in vars(measurement).items() if value or name not in _OPTIONAL}
     try:
         return json.dumps(content, allow_nan=False)
     except (TypeError, ValueError):  # `plain` is slow, and few measurements need it
@@ -54,6 +55,8 @@ def read_json(report: Records, text: str | bytes, source: str) -> None:
         raise ValueError(f"{source} is damaged: {type(error).__name__}: {error}.") from None
     report.measurements, report.metrics = measurements, metrics
     report.settings, report.versions = settings, versions
+    if content["format_version"] < 3:
+        report.measurements = with_conditions(report)
 
 
 def _values(stored: dict[str, Any]) -> dict[str, float]:
@@ -64,8 +67,10 @@ def _measurement(stored: dict[str, Any]) -> Measurement:
     values = _values(stored["values"])
     # The names of classes stay as they are, since a class may be called "Infinity".
     details = {key: item if key.endswith("/classes") else _numbers(item) for key, item in stored["details"].items()}
-    effects, by_step = _numbers(stored.get("effects", {})), _numbers(stored.get("by_step", {}))
-    return Measurement(**{**stored, "values": values, "details": details, "effects": effects, "by_step": by_step})
+    nested = {
+        name: _numbers(stored[name]) for name in ("effects", "by_step", "halves", "halves_by_step") if name in stored
+    }
+    return Measurement(**{**stored, "values": values, "details": details, **nested})
 
 
 def _numbers(value: Any) -> Any:

@@ -6,18 +6,16 @@ from typing import TypeAlias
 from torchmanifold._errors import closest
 from torchmanifold.analyses import Measurement
 from torchmanifold.results.records._lists import distinct
-from torchmanifold.results.records._records import Records, glossary_of
+from torchmanifold.results.records._records import Records, Time, glossary_of, in_order
 
 BASELINE = -1
 """The epoch of the measurement before training."""
-Time: TypeAlias = tuple[int | None, int | None]
-"""An epoch and a step."""
 Layers: TypeAlias = dict[str, list[Measurement]]
 """Each layer's repeats at one time."""
 
 
 def by_time(report: Records, split: str | None) -> dict[Time, Layers]:
-    """Each layer's repeats at each time, in the order measured. Of two with one seed, the later counts."""
+    """Each layer's repeats at each time, from first to last. Of two with one seed, the later counts."""
     splits = report.splits
     if not splits:
         raise KeyError("The report is empty: nothing has been measured yet.")
@@ -28,7 +26,7 @@ def by_time(report: Records, split: str | None) -> dict[Time, Layers]:
         if one.split == split:
             layers = times.setdefault((one.epoch, one.step), {})
             layers[one.layer] = [*(old for old in layers.get(one.layer, []) if old.seed != one.seed), one]
-    return times
+    return {time: times[time] for time in in_order(times)}
 
 
 def at_epoch(report: Records, epoch: int | None, split: str | None) -> tuple[str, Layers]:

@@ -3,21 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchmanifold.analyses import Measurement
+from torchmanifold.analyses import MARKS, SHUFFLED, Measurement
 
 
 def marks_of(measurement: Measurement, key: str) -> list[str]:
-    """The reasons to doubt the value of `key`. All the values of one analysis have the same marks."""
-    return measurement.marks.get(key.partition("/")[0], [])
+    """The reasons to doubt the value of `key`: those marks of its analysis that concern this measure."""
+    analysis, _, measure = key.removesuffix(SHUFFLED).partition("/")
+    limits = {mark: MARKS[mark].measures if mark in MARKS else () for mark in measurement.marks.get(analysis, ())}
+    return [mark for mark, measures in limits.items() if not (measures and measure) or measure in measures]
 
 
 def split_by_step(measurement: Measurement) -> dict[float, Measurement]:
     """A measurement for each time step within a trial, with the values of that step. Only `per_step` gives any."""
     curves = {key: curve for key, curve in measurement.by_step.items() if key != "step"}
-    return {
-        step: replace(measurement, values={key: curve[index] for key, curve in curves.items()}, effects={}, by_step={})
-        for index, step in enumerate(measurement.by_step.get("step", ()))
-    }
+    at_steps = {}
+    for index, step in enumerate(measurement.by_step.get("step", ())):
+        values = {key: curve[index] for key, curve in curves.items()}
+        halves = measurement.halves_by_step[index] if measurement.halves_by_step else {}
+        at_steps[step] = replace(measurement, values=values, halves=halves, effects={}, by_step={}, halves_by_step=[])
+    return at_steps
 
 
 def repeats_by_step(repeats: Sequence[Measurement]) -> dict[float, list[Measurement]]:

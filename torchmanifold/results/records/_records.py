@@ -1,11 +1,12 @@
 """`Records`, the list of everything that one run measured, and adding to it."""
 
+import math
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import Any, TypeAlias
 
 from torchmanifold import __version__
 from torchmanifold.analyses import Glossary, Measurement
@@ -44,6 +45,8 @@ class Records:
         return f"<Report: {len(self.measurements)} measurements of {len(self.layers)} layers>"
 
 
+Time: TypeAlias = tuple[int | None, int | None]
+"""An epoch and a step."""
 Runs = Records | Sequence[Records]
 """One report, or those of several training seeds."""
 
@@ -64,17 +67,30 @@ def glossary_of(*runs: Records) -> Glossary:
     return Glossary.of(*(run.measurements for run in runs))
 
 
+def in_order(times: Iterable[Time]) -> list[Time]:
+    """The times from first to last: by their epochs and steps, or as they came if those do not say."""
+    times = distinct(times)
+    if all(epoch is not None for epoch, _ in times):
+        return sorted(times, key=lambda time: (time[0], math.inf if time[1] is None else time[1]))
+    return sorted(times, key=lambda time: time[1] or 0) if all(step is not None for _, step in times) else times
+
+
 def add(report: Records, measurements: list[Measurement], in_place_of_the_time: bool = False) -> None:
     """Append measurements. Earlier ones of the same layer and split lose their details, which keeps reports small.
 
     With `in_place_of_the_time`, what the report holds for their split, epoch and step goes.
     """
-    superseded = {(one.layer, one.split) for one in measurements}
-    times = {(one.split, one.epoch, one.step) for one in measurements if in_place_of_the_time}
+    new_times = {(one.layer, one.split): (one.epoch, one.step) for one in measurements}
+
+    def is_superseded(one: Measurement) -> bool:
+        new = new_times.get((one.layer, one.split))
+        return new is not None and in_order([(one.epoch, one.step), new])[-1] == new
+
+    replaced = {(one.split, one.epoch, one.step) for one in measurements if in_place_of_the_time}
     earlier = (
-        replace(one, details={}) if one.details and (one.layer, one.split) in superseded else one
+        replace(one, details={}) if one.details and is_superseded(one) else one
         for one in report.measurements
-        if (one.split, one.epoch, one.step) not in times
+        if (one.split, one.epoch, one.step) not in replaced
     )
     report.measurements = [*earlier, *measurements]
 

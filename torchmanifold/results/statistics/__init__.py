@@ -6,6 +6,7 @@ includes, and a difference is called significant only if its error includes the 
 
     _uncertainty.py  the error of a value or of a difference, and its `Coverage`
     _estimates.py    a mean with its error and its marks, alone or in a grid of times and layers
-    _differences.py  the test of a difference, and the reasons why two values do not compare
+    _likeness.py     the reasons why two values do not compare
+    _differences.py  the test of a difference
     _changes.py      the tests that a report runs unasked, across time and across layers, and what drove capacity
 """

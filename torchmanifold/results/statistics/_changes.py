@@ -6,9 +6,11 @@ A change in GLUE capacity is also split among its three factors, by the identity
 """
 
 import math
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
 
+from torchmanifold.analyses import Measurement
 from torchmanifold.results.records._lists import distinct
 from torchmanifold.results.records._lookup import Layers, at_epoch, by_time, time_names
 from torchmanifold.results.records._measurement import repeats_by_step
@@ -19,6 +21,7 @@ from torchmanifold.results.statistics._uncertainty import Coverage, Repeats, mea
 CAPACITY = "glue/capacity"
 FACTORS = {"dimension": -1, "radius": -1, "utility": 1}
 """The factors of capacity, each with the way that capacity goes when the factor grows."""
+_KEYS, _LEAD = (CAPACITY, *(f"glue/{name}" for name in FACTORS)), "glue/lead"
 ALPHA = 0.01
 """The chance of a false claim among all the layers. Nobody asked for these tests, so it is stricter than usual."""
 _NEGLIGIBLE = 0.01
@@ -38,6 +41,10 @@ class Change:
     """What the test's error covers. It is None if no error is known."""
     parts: tuple[float, ...]
     """What each of `FACTORS` added to log capacity. It is empty for other keys, and where the identity fails."""
+    widths: tuple[int, ...] = ()
+    """The numbers of features at its ends. If they differ, that alone shifts the `parts` among the factors."""
+    driver: str | None = None
+    """The factor that gave over half of a real change and more than either other, both beyond their errors."""
 
     @property
     def name(self) -> str:
@@ -71,7 +78,33 @@ def change_of(layer: str, ends: tuple[str, str], before: Repeats, after: Repeats
     test, coverage = difference_of([before], [after], key, ALPHA / n_tests)
     old, new = _log_factors(before), _log_factors(after)
     parts = [second - first for first, second in zip(old, new, strict=True)] if key == CAPACITY and old and new else []
-    return Change(layer, ends, test, coverage, tuple(parts))
+    widths = distinct(one.sizes.get("n_analyzed_features", 0) for one in (*before, *after))
+    change = Change(layer, ends, test, coverage, tuple(parts), tuple(widths))
+    if not (change.is_real and parts) or len(widths) > 1:
+        return change
+    return replace(change, driver=_driver(before, after, parts, ALPHA / n_tests))
+
+
+def leading_layers(layers: Layers, key: str, sign: int) -> list[str]:
+    """The layer with the highest value (`sign` 1) or the lowest (−1), and all that do not clearly differ from it."""
+    first = max(layers, key=lambda layer: sign * mean_of(layers[layer], key))
+    n_pairs = math.comb(len(layers), 2)  # which layers come first was not known beforehand
+
+    def differs(layer: str) -> bool:
+        return layer != first and change_of("", (first, layer), layers[first], layers[layer], key, n_pairs).is_real
+
+    return [layer for layer in layers if not differs(layer)]
+
+
+def turns_in_separability(report: Records, split: str | None, key: str) -> dict[str, tuple[bool, str]]:
+    """For each layer that is separable at its last time but not at its first, or the reverse: which, and since when."""
+    turns = {}
+    for layer, history in _histories(report, split).items():
+        known = [(time, is_sound(repeats, key)) for time, repeats in history if math.isfinite(mean_of(repeats, key))]
+        starts = [next(run) for _, run in groupby(known, key=lambda pair: pair[1])]
+        if starts and starts[0][1] != starts[-1][1]:
+            turns[layer] = starts[-1][1], starts[-1][0]
+    return turns
 
 
 def across_layers(report: Records, split: str | None, key: str = CAPACITY) -> list[Change]:
@@ -116,29 +149,64 @@ def across_time_steps(layers: Layers, key: str) -> list[Change]:
     return changes
 
 
-def _sound_histories(report: Records, split: str | None, key: str) -> dict[str, list[tuple[str, Repeats]]]:
-    """The name and the repeats of every time with a sound value, for each layer that has at least two such times."""
+def _histories(report: Records, split: str | None) -> dict[str, list[tuple[str, Repeats]]]:
+    """For each layer, the name and the repeats of every time that it was measured."""
     times = by_time(report, split)
     named = list(zip(time_names(list(times)), times.values(), strict=True))
-    histories: dict[str, list[tuple[str, Repeats]]] = {
-        layer: [(name, layers[layer]) for name, layers in named if is_sound(layers.get(layer, []), key)]
+    return {
+        layer: [(name, layers[layer]) for name, layers in named if layer in layers]
         for layer in distinct(layer for layers in times.values() for layer in layers)
+    }
+
+
+def _sound_histories(report: Records, split: str | None, key: str) -> dict[str, list[tuple[str, Repeats]]]:
+    """`_histories` with only the times of sound values, for each layer that has at least two such times."""
+    histories = {
+        layer: [(name, repeats) for name, repeats in history if is_sound(repeats, key)]
+        for layer, history in _histories(report, split).items()
     }
     return {layer: history for layer, history in histories.items() if len(history) > 1}
 
 
 def _log_factors(repeats: Repeats) -> list[float]:
-    """The identity's three terms in the order of `FACTORS`, averaged over the repeats.
+    """The identity's three terms, averaged over the repeats. The list is empty where the identity fails."""
+    rows = [_terms([one.values.get(key, math.nan) for key in _KEYS]) for one in repeats]
+    means = [sum(column) / len(rows) for column in zip(*rows, strict=True)]
+    return means if math.isfinite(sum(means)) else []
 
-    The list is empty where the identity fails, as it does for means over pairs of classes.
+
+def _terms(values: Sequence[float]) -> list[float]:
+    """The identity's terms in the order of `FACTORS`, from the values of `_KEYS`.
+
+    They are NaN where the identity fails, as it does for means over pairs of classes.
     """
-    rows = []
-    for one in repeats:
-        values = [one.values.get(f"glue/{name}", math.nan) for name in ("capacity", *FACTORS)]
-        if not all(0 < value < math.inf for value in values):
-            return []
+    if all(0 < value < math.inf for value in values):
         capacity, dimension, radius, utility = values
-        rows.append([-math.log(dimension), math.log1p(radius**-2), math.log(utility)])
-        if abs(sum(rows[-1]) - math.log(capacity)) > 1e-6:
-            return []
-    return [sum(column) / len(rows) for column in zip(*rows, strict=True)]
+        terms = [-math.log(dimension), math.log1p(radius**-2), math.log(utility)]
+        if abs(sum(terms) - math.log(capacity)) < 1e-5:
+            return terms
+    return [math.nan] * len(FACTORS)
+
+
+def _driver(before: Repeats, after: Repeats, parts: list[float], chance: float) -> str | None:
+    """`Change.driver`. Only repeats give the factors an error, so without them there is none."""
+    sign = math.copysign(1, sum(parts))
+    lead = max(range(len(parts)), key=lambda index: sign * parts[index])
+    others = [index for index in range(len(parts)) if index != lead]
+    for rivals in ([others[0]], [others[1]], others):
+        first, second = ([_lead_over(one, lead, rivals) for one in side] for side in (before, after))
+        test, _ = difference_of([first], [second], _LEAD, chance)
+        if not (test.significant and sign * test.difference > 0):
+            return None
+    return list(FACTORS)[lead]
+
+
+def _lead_over(one: Measurement, lead: int, rivals: list[int]) -> Measurement:
+    """The measurement with one value, `_LEAD`: the identity's term number `lead`, less those of the `rivals`."""
+
+    def margin(values: Sequence[float]) -> float:
+        terms = _terms(values)
+        return terms[lead] - sum(terms[index] for index in rivals)
+
+    halves = [margin(values) for values in zip(*(one.halves.get(key, ()) for key in _KEYS), strict=False)]
+    return replace(one, values={_LEAD: margin([one.values[key] for key in _KEYS])}, halves={_LEAD: halves})

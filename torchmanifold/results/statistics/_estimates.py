@@ -4,10 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from torchmanifold.analyses import built_in_measure
 from torchmanifold.results.records._lists import distinct
-from torchmanifold.results.records._lookup import Layers, Time, at_epoch, by_time, counts_epochs, require, time_names
+from torchmanifold.results.records._lookup import Layers, at_epoch, by_time, counts_epochs, require, time_names
 from torchmanifold.results.records._measurement import marks_of, repeats_by_step
-from torchmanifold.results.records._records import Records, Runs, as_runs
+from torchmanifold.results.records._records import Records, Runs, Time, as_runs
 from torchmanifold.results.statistics._uncertainty import UNKNOWN, Repeats, Uncertainty, error_of_runs, mean_of
 
 
@@ -22,6 +23,10 @@ class Estimate:
     marks: tuple[str, ...] = ()
     run_values: tuple[float, ...] = ()
     """The value of each training seed."""
+    widths: tuple[int, ...] = ()
+    """The numbers of features that were analysed, if the value depends on that and means something."""
+    is_repeated: bool = False
+    """Whether repeats were made, so that advising them would not help."""
 
 
 @dataclass(frozen=True)
@@ -52,12 +57,17 @@ def estimate(runs: Sequence[Repeats], key: str) -> Estimate:
     values = [mean_of(repeats, key) for repeats in runs]
     value = sum(values) / len(values)
     measurements = [one for repeats in runs for one in repeats]
+    inseparable, measure = any(one.misleads(key) for one in measurements), built_in_measure(key, runs[0][0].values)
+    follows_width = measure is not None and measure.follows_width and math.isfinite(value) and not inseparable
+    widths = distinct(filter(None, (one.sizes.get("n_analyzed_features") for one in measurements)))
     return Estimate(
         value,
         error_of_runs(runs, key) if math.isfinite(value) else UNKNOWN,
-        inseparable=any(one.misleads(key) for one in measurements),
+        inseparable=inseparable,
         marks=tuple(distinct(mark for one in measurements for mark in marks_of(one, key))),
         run_values=tuple(values),
+        widths=tuple(widths) if follows_width else (),
+        is_repeated=all(len(repeats) > 1 for repeats in runs),
     )
 
 

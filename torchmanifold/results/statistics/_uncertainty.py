@@ -4,7 +4,8 @@ A measurement's variance has a part from its examples and a part from its random
 share f of the same data have f of the examples' variance in common. That common part does not show in the spread of
 their values, and does not shrink when they are averaged, so it is kept track of and added whole.
 
-A "spread" is here the variance among several values: those of repeats, or those of training seeds.
+A "spread" is here the variance among several values: of repeats, of training seeds, or of random halves of a sample.
+The halves stand in for repeats that share most of their examples.
 """
 
 import math
@@ -22,14 +23,11 @@ Repeats: TypeAlias = Sequence[Measurement]
 """Measurements of one layer at one time of one run, with different seeds."""
 
 _BEYOND_TWO_SIGMA = 2 * NormalDist().cdf(-2)
-_MOST_OVERLAP = 0.5
+MOST_OVERLAP = 0.5
 """If samples share more of their examples than this, their spread holds too little of the examples' variance to use."""
-SHARED_EXAMPLES = (
-    "The repeats share most of their examples, because the data set is little larger than the sample. Their spread "
-    "is then mostly that of the draws and projections, and is no sampling error. Use more data or a smaller "
-    "`samples_per_class`, or read the values' own uncertainties."
-)
-"""The note for repeats that `share_most_examples`."""
+_POINTS_PER_FREEDOM = 8
+"""A jackknife's variance rests on the few points near the boundaries, and has about one degree of freedom for so many
+points. This was set by the simulation in `benchmarks/false_claims.py`."""
 
 
 @dataclass(frozen=True)
@@ -88,13 +86,18 @@ class Uncertainty:
         """One standard deviation, widened where it rests on few values, so that ±2 of it always covers 95%."""
         return self.reach(_BEYOND_TWO_SIGMA) / 2
 
-    def reach(self, chance: float) -> float:
-        """The distance that noise alone exceeds with this chance, either way. Spreads use Student's t."""
+    def reach(self, chance: float, own_freedom: float = math.inf) -> float:
+        """The distance that noise alone exceeds with this chance, either way. Spreads use Student's t.
+
+        An analysis's own variance is right for a 95% interval. But it too was estimated, with `own_freedom`
+        degrees of freedom, so rarer chances lie further out than a normal distribution's.
+        """
         if not self.is_known:
             return math.nan
         known = sum(variance for variance, freedom in self.parts if freedom == math.inf)
         spreads = [(variance, freedom) for variance, freedom in self.parts if freedom < math.inf and variance > 0]
-        squared = _quantile(chance, math.inf) ** 2 * known
+        in_the_tail = 2 * _quantile(chance, own_freedom) / _quantile(_BEYOND_TWO_SIGMA, own_freedom)
+        squared = max(_quantile(chance, math.inf), in_the_tail) ** 2 * known
         if spreads:
             # Welch's degrees of freedom, among the spreads only: a large known part must not make the
             # spread of two values look well estimated.
@@ -117,12 +120,13 @@ def error_of_repeats(repeats: Repeats, key: str) -> Uncertainty:
     suffix = SHUFFLED if key.endswith(SHUFFLED) else ""
     measure = built_in_measure(key.removesuffix(suffix), repeats[0].values)
     names = (measure.uncertainty, measure.stderr) if measure else (None, None)
-    if len(repeats) < 2 and not any(names):
+    halves = _halves(repeats, key)
+    if len(repeats) < 2 and not any(names) and not halves:
         return UNKNOWN
     total, draws = (
         _mean_square(_values(repeats, f"{analysis_of(key)}/{name}{suffix}")) if name else math.nan for name in names
     )
-    return _error_of_mean(_values(repeats, key), total, draws, repeats)
+    return _error_of_mean(_values(repeats, key), total, draws, halves, repeats)
 
 
 def error_of_runs(runs: Sequence[Repeats], key: str) -> Uncertainty:
@@ -163,27 +167,38 @@ def error_of_difference(a: Sequence[Repeats], b: Sequence[Repeats], key: str, is
     return _with_training(across, common, _spread_parts(values, apart))
 
 
-def _error_of_mean(values: list[float], total: float, draws: float, repeats: Repeats) -> Uncertainty:
+def _error_of_mean(
+    values: list[float], total: float, draws: float, halves: list[float], repeats: Repeats, is_paired: bool = False
+) -> Uncertainty:
     """The error of the mean of `values`, one from each of the `repeats`.
 
     `total` is the variance of one value as its analysis gives it, and `draws` is the part of that from the random
-    draws. Either may be NaN. The error comes from `total` if it can, else from the spread, and else from `draws`.
+    draws. Either may be NaN. The error comes from the first that will do of: `total`, the spread of `values` if the
+    repeats had examples of their own, the spread of the values of `halves`, that of `values` anyway, and `draws`.
     """
     if not math.isfinite(_mean(values)):
         return UNKNOWN
     n, spread, overlap = len(values), _spread(values), _overlap(repeats)
-    has_chosen_classes = _class_share(repeats[0]) < 1
+    lacks_classes = has_chosen_classes(repeats[0]) and n == 1
     if math.isfinite(total):
         examples = max(total - draws, 0) if math.isfinite(draws) else total
         common = examples * (1 if overlap is None else overlap)
         # Only the spread shows the choice of classes and of the projection.
         own = max(total - common, spread) / n
-        freedom = n - 1 if has_chosen_classes and n > 1 else math.inf
+        freedom = n - 1 if has_chosen_classes(repeats[0]) and n > 1 else math.inf
         parts = ((common, math.inf), (own, freedom))
-        return Uncertainty(parts, Coverage(examples=True, lacks_classes=has_chosen_classes and n == 1), common)
-    if spread > 0 and overlap is not None and overlap <= _MOST_OVERLAP:
+        return Uncertainty(parts, Coverage(examples=True, lacks_classes=lacks_classes), common)
+    if spread > 0 and overlap is not None and overlap <= MOST_OVERLAP:
         common = spread * overlap / (1 - overlap)
         return Uncertainty(((spread / n + common, n - 1),), Coverage(examples=True), common)
+    halves = [value for value in halves if math.isfinite(value)]
+    if _spread(halves) > 0:
+        variance = _spread(halves)
+        if is_paired:
+            # Most of a paired error is from the draws, which `spread` shows and the mean over repeats reduces.
+            variance = max(variance - spread * (1 - 1 / n), variance / 2)
+        coverage = Coverage(examples=True, lacks_classes=lacks_classes)
+        return Uncertainty(((variance, len(halves) - 1),), coverage, max(variance - spread / n, 0))
     if spread > 0:
         return Uncertainty(((spread / n, n - 1),), Coverage(shares_examples=overlap is not None))
     return Uncertainty(((draws / n, math.inf),)) if math.isfinite(draws) else UNKNOWN
@@ -210,7 +225,9 @@ def _paired_error(a: Repeats, b: Repeats, key: str) -> Uncertainty:
     if measure and measure.paired and all(key in one.effects for one in (*a, *b)):
         total = _mean_square([measure.paired(first.effects[key], second.effects[key]) for first, second in pairs])
     changes = [mean_of([second], key) - mean_of([first], key) for first, second in pairs]
-    error = _error_of_mean(changes, total, math.nan, a)
+    are_same_halves = all(len(first.halves.get(key, ())) == len(second.halves.get(key, ())) for first, second in pairs)
+    halves = zip(*(_halves(side, key) for side in zip(*pairs, strict=True)), strict=True) if are_same_halves else ()
+    error = _error_of_mean(changes, total, math.nan, [after - before for before, after in halves], a, is_paired=True)
     if not error.coverage.examples and all(error_of_repeats(side, key).coverage.examples for side in (a, b)):
         return UNKNOWN  # the sum in quadrature covers more
     return replace(error, is_paired=True)
@@ -243,7 +260,7 @@ def _error_from_spread(values: list[list[float]], sides: list[Sequence[Repeats]]
         return UNKNOWN
     samples = [[one for repeats in side for one in repeats] for side in sides]
     overlap = max(1.0 if one is None else one for one in map(_overlap, samples))
-    if overlap > _MOST_OVERLAP or any(len({one.sample_id for one in side}) < max(len(side), 2) for side in samples):
+    if overlap > MOST_OVERLAP or any(len({one.sample_id for one in side}) < max(len(side), 2) for side in samples):
         return Uncertainty(tuple(parts), Coverage(training=True))
     widened = [
         (variance * (1 + len(side) * overlap / (1 - overlap)), freedom)
@@ -283,9 +300,15 @@ def _least_coverage(errors: list[Uncertainty]) -> Coverage:
     )
 
 
+def own_freedom_of(one: Measurement) -> float:
+    """About the degrees of freedom of a variance that an analysis estimates from this one sample."""
+    by_points = one.sizes.get("n_points", math.inf) / _POINTS_PER_FREEDOM
+    return max(min(by_points, one.sizes.get("n_examples", math.inf) - 1), 2)
+
+
 def share_most_examples(repeats: Repeats) -> bool:
-    """Whether the repeats overlap so much that their spread leaves out most of the error from the examples."""
-    return len(repeats) > 1 and (_overlap(repeats) or 0) > _MOST_OVERLAP
+    """Whether repeats like these overlap so much that their spread leaves out most of the error from the examples."""
+    return (_overlap(repeats) or 0) > MOST_OVERLAP
 
 
 def _overlap(repeats: Repeats) -> float | None:
@@ -301,10 +324,28 @@ def _overlap(repeats: Repeats) -> float | None:
     return min(one.sizes["n_points"] / one.sizes["n_available"], 1) * _class_share(one)
 
 
+def has_chosen_classes(one: Measurement) -> bool:
+    """Whether the sample's classes were chosen at random among more."""
+    return _class_share(one) < 1
+
+
 def _class_share(one: Measurement) -> float:
     """The share of the data's classes that are in the sample."""
     chosen = one.sizes.get("n_classes", 1)
     return chosen / max(one.sizes.get("n_available_classes", chosen), chosen)
+
+
+def _halves(repeats: Repeats, key: str) -> list[float]:
+    """The values of all the repeats' random halves, brought to the scale of the whole sample's.
+
+    A dimension reads lower on half of the points, and then also scatters less. A value near 0 has no such scale.
+    """
+    halves = [value for one in repeats for value in one.halves.get(key, ())]
+    finite = [value for value in halves if math.isfinite(value)]
+    if not _mean(finite) ** 2 > 16 * _spread(finite):
+        return halves
+    ratio = min(max(mean_of(repeats, key) / _mean(finite), 2 / 3), 3 / 2)
+    return [ratio * value for value in halves]
 
 
 def _values(repeats: Repeats, key: str) -> list[float]:

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from html import escape
 
+from torchmanifold.analyses import MARKS
 from torchmanifold.results.records._lists import distinct
 from torchmanifold.results.statistics._estimates import Estimate
+from torchmanifold.results.statistics._likeness import unequal_widths
 
 INSEPARABLE = "* not linearly separable: do not compare this value"
 _SYMBOLS = "†‡§¶"
@@ -42,6 +44,16 @@ def listed(names: Sequence[str], most: int = 4) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
+def explained(mark: str) -> str:
+    """A mark with what it means and what to do, ending in a full stop."""
+    return f"{mark}: {MARKS[mark].meaning}. {MARKS[mark].advice}" if mark in MARKS else f"{mark}."
+
+
+def remedy(is_repeated: bool) -> str:
+    """The sentence that says how to get an error bar that covers the examples."""
+    return "Measuring again on more examples may give one." if is_repeated else "Measuring with `repeats=3` gives one."
+
+
 @dataclass
 class FootnotedTable:
     """A table that collects its footnotes as its cells are made.
@@ -55,12 +67,18 @@ class FootnotedTable:
     _marks: list[str] = field(default_factory=list)
     _covers: dict[str, list[str]] = field(default_factory=dict)
     _has_inseparable: bool = False
+    _widths: list[int] = field(default_factory=list)
+    _without_error: dict[str, bool] = field(default_factory=dict)
+    """The subjects of the values that have no error bar, and whether each was measured with repeats."""
 
     def show(self, one: Estimate, subject: str = "", error: bool = True) -> str:
         """The text of a cell. A footnote names its `subject` if the table's errors cover different things."""
         if error:
             self.cover(one.error.covers, subject)
+        if not one.error.is_known and math.isfinite(one.value):
+            self._without_error[subject] = one.is_repeated
         self._has_inseparable |= one.inseparable
+        self._widths += one.widths
         text = with_error(one.value, one.error.size) if error else cell(one.value)
         return text + self.symbols(one.marks) + ("*" if one.inseparable else "")
 
@@ -79,7 +97,11 @@ class FootnotedTable:
         for covers, subjects in self._covers.items():
             is_told_apart = len(self._covers) > 1 and all(subjects)
             lines.append(f"± of {listed(subjects)} covers {covers}" if is_told_apart else f"± covers {covers}")
-        lines += [f"{_symbol(index)} {mark}" for index, mark in enumerate(self._marks)]
+        if self._without_error:
+            subjects = listed([subject or "these values" for subject in self._without_error], most=12)
+            lines.append(f"No error bar for {subjects}. {remedy(all(self._without_error.values()))}")
+        lines += [f"{_symbol(index)} {explained(mark)}" for index, mark in enumerate(self._marks)]
+        lines += unequal_widths(self._widths)
         return [*self.notes, *lines, *([INSEPARABLE] if self._has_inseparable else [])]
 
     def text(self) -> str:

@@ -4,19 +4,21 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from torchmanifold.analyses import SHUFFLED
-from torchmanifold.results.records._keys import yardstick_in
+from torchmanifold.analyses import MARKS, SHUFFLED
+from torchmanifold.results.records._keys import analysis_of, headlines, yardstick_in
 from torchmanifold.results.records._lists import distinct, grouped
 from torchmanifold.results.records._lookup import BASELINE, at_epoch, by_time, main_keys
+from torchmanifold.results.records._measurement import marks_of
 from torchmanifold.results.records._records import Records, glossary_of
 from torchmanifold.results.statistics import _changes
 from torchmanifold.results.statistics._changes import ALPHA, FACTORS, Change, is_sound
-from torchmanifold.results.statistics._differences import differences_by_layer, relative_size, span
+from torchmanifold.results.statistics._differences import differences_by_layer, relative_size
 from torchmanifold.results.statistics._estimates import Estimate, estimate
+from torchmanifold.results.statistics._likeness import span, unequal_widths
 from torchmanifold.results.statistics._uncertainty import mean_of
 from torchmanifold.results.text import _phrases
-from torchmanifold.results.text._cells import cell, listed, with_error
-from torchmanifold.results.text._phrases import named_layer, named_layers, signed
+from torchmanifold.results.text._cells import cell, listed, remedy, with_error
+from torchmanifold.results.text._phrases import named_layer, named_layers, period, signed
 
 
 @dataclass
@@ -44,12 +46,8 @@ def capacity_changes(report: Records, split: str) -> list[str]:
     sentences = []
     for change in [*_changes.across_time(report, split), *_changes.across_layers(report, split)]:
         if change.is_real and change.parts:
-            effects = [f"{name} ×{math.exp(part):.2f}" for name, part in zip(FACTORS, change.parts, strict=True)]
             verb = "rose" if change.test.difference > 0 else "fell"
-            sentences.append(
-                f"{change.name}: capacity {verb} ×{math.exp(sum(change.parts)):.2f}, mostly through {_driver(change)}. "
-                f"Effects on capacity: {', '.join(effects)}."
-            )
+            sentences.append(f"{change.name}: capacity {verb} ×{math.exp(sum(change.parts)):.2f}.{_causes(change)}")
     return sentences
 
 
@@ -81,10 +79,11 @@ class _Narrator:
         self.time, self.latest = at_epoch(report, None, split)
         self.epoch, self.step = list(by_time(report, split))[-1]
         self.changes = _changes.across_time(report, split, self.key)
+        self.is_repeated = all(len(repeats) > 1 for repeats in self.latest.values())
         self.values, self.floors = self._sound(self.key), self._sound(self.key + SHUFFLED)
 
     def results(self) -> list[str]:
-        over_time = [*self._rose_or_fell(), *self._did_not_move(), *self._past_the_peak()]
+        over_time = [*self._turned(), *self._rose_or_fell(), *self._did_not_move(), *self._past_the_peak()]
         at_the_end = [*self._across_layers(), *self._within_a_trial(), *self._against_training_data()]
         return [*over_time, *at_the_end, *self._yardstick(), *self._own_metrics()]
 
@@ -95,28 +94,37 @@ class _Narrator:
         """The latest value of `key` in each layer where it is finite and means something."""
         return {layer: estimate([repeats], key) for layer, repeats in self.latest.items() if is_sound(repeats, key)}
 
+    def _turned(self) -> Iterator[str]:
+        """Capacity means nothing while a layer is inseparable, so the tests of change cannot see this one."""
+        turns = _changes.turns_in_separability(self.report, self.split, self.key)
+        for (is_separable, time), layers in grouped((turn, layer) for layer, turn in turns.items()).items():
+            verb = "became separable" if is_separable else "stopped being separable"
+            yield f"The classes {verb} at {time or 'a later time'} in {_phrases.some_of(layers, len(self.latest))}."
+
     def _rose_or_fell(self) -> Iterator[str]:
         for verb, sign in {"rose": 1, "fell": -1}.items():
             moved = [change for change in self.changes if change.is_real and sign * change.test.difference > 0]
             if moved:
                 most = max(moved, key=lambda change: relative_size(change.test))
-                where = _phrases.mostly_in([one.layer for one in moved], most.layer, len(self.report.layers))
-                figures = f"{cell(most.test.a)} to {cell(most.test.b)} from {' to '.join(most.ends)}"
-                yield f"{self.name} {verb} in {where} ({figures}, {signed(most.test)}).{_drivers(moved)}"
+                where = _phrases.with_example([one.layer for one in moved], most.layer, len(self.report.layers))
+                figures = f"{cell(most.test.a)} to {cell(most.test.b)} {period(most.ends)}"
+                yield f"{self.name} {verb} in {where} ({figures}, {signed(most.test)}).{_causes(most)}"
 
     def _did_not_move(self) -> Iterator[str]:
-        steady = [one.layer for one in self.changes if one.is_decided and not one.is_real]
-        if len(steady) == len(self.report.layers):
-            yield f"{self.name} shows no clear change in any layer between the first and the last measurement."
-        elif steady:
-            yield f"{self.name} shows no clear change in {named_layers(steady)}."
+        steady = grouped((one.ends, one.layer) for one in self.changes if one.is_decided and not one.is_real)
+        for ends, layers in steady.items():
+            where = "any layer" if len(layers) == len(self.report.layers) > 1 else named_layers(layers)
+            yield f"{self.name} shows no clear change in {where} {period(ends)}."
+
         unsure = [one for one in self.changes if not one.is_decided and not one.test.flags]
         unsure.sort(key=lambda change: -relative_size(change.test))
-        values = [f"{named_layer(one.layer)} ({cell(one.test.a)} first, {cell(one.test.b)} last)" for one in unsure]
+        values = [
+            f"{named_layer(one.layer)} ({cell(one.test.a)} to {cell(one.test.b)} {period(one.ends)})" for one in unsure
+        ]
         if values:
             yield (
                 f"{self.name} has no error bar that covers the examples, so the report cannot tell change from noise "
-                f"in {listed(values, most=3)}."
+                f"in {listed(values, most=3)}. {remedy(self.is_repeated)}"
             )
 
     def _past_the_peak(self) -> Iterator[str]:
@@ -130,21 +138,33 @@ class _Narrator:
     def _across_layers(self) -> Iterator[str]:
         if not self.values:
             return
-        low, high = (pick(self.values, key=lambda layer: self.values[layer].value) for pick in (min, max))
-        lowest, highest = _shown(self.values[low]), _shown(self.values[high])
-        n_pairs = math.comb(len(self.values), 2)
-        if not n_pairs:
-            claim = f"is {highest} in {named_layer(high)}"
-        elif _changes.change_of("", (low, high), self.latest[low], self.latest[high], self.key, n_pairs).is_real:
-            claim = f"is highest in {named_layer(high)} ({highest}) and lowest in {named_layer(low)} ({lowest})"
+        layers = {layer: self.latest[layer] for layer in self.values}
+        top, bottom = (_changes.leading_layers(layers, self.key, sign) for sign in (1, -1))
+        low, high = (pick(self.values.values(), key=lambda one: one.value) for pick in (min, max))
+        lower = [layer for layer in bottom if layer not in top]
+        if len(layers) == 1:
+            claim = f"is {_shown(high)} in {named_layers(top)}"
+        elif not lower:
+            claim = f"reads between {_shown(low)} and {_shown(high)} across the layers"
         else:
-            claim = f"reads between {lowest} and {highest} across the layers"
+            claim = (
+                f"is highest in {self._group(top)}"
+                if len(top) == 1
+                else f"has no clear leader among {self._group(top)}"
+            )
+            claim += f", and is {'lowest' if len(bottom) == 1 else 'lower'} in {self._group(lower)}"
         time = "the start" if self.epoch == BASELINE else self.time
         sentence = f"{self.name} at {time} {claim}." if time else f"{self.name} {claim}."
         floors = [floor.value for layer, floor in self.floors.items() if layer in self.values]
         if floors:
             sentence += f" Shuffled labels give {' to '.join(distinct([cell(min(floors)), cell(max(floors))]))}."
         yield sentence
+
+    def _group(self, layers: list[str]) -> str:
+        """Layers with their values, as in "a (0.30 ± 0.01)" or "a, b and c (0.29 to 0.31)"."""
+        values = sorted(self.values[layer].value for layer in layers)
+        figures = _shown(self.values[layers[0]]) if len(layers) == 1 else f"{cell(values[0])} to {cell(values[-1])}"
+        return f"{named_layers(layers)} ({figures})"
 
     def _within_a_trial(self) -> Iterator[str]:
         changes = _changes.across_time_steps(self.latest, self.key)
@@ -154,8 +174,7 @@ class _Narrator:
             verb = "rises" if most.test.difference > 0 else "falls"
             where = f"{named_layer(most.layer)} from time step {' to '.join(most.ends)}"
             figures = f"{cell(most.test.a)} to {cell(most.test.b)}, {signed(most.test)}"
-            through = f", mostly through {_driver(most)}" if most.parts else ""
-            yield f"Within a trial, it {verb} in {where} ({figures}){through}."
+            yield f"Within a trial, it {verb} in {where} ({figures}).{_causes(most)}"
         elif any(change.test.significant is False for change in changes):
             yield "Within a trial, no two time steps clearly differ."
 
@@ -164,7 +183,9 @@ class _Narrator:
             on_train = at_epoch(self.report, None, "train")[1]
             tests, _ = differences_by_layer([self.latest], [on_train], self.key, ALPHA)
             if tests:
-                yield _phrases.describe_differences(tests, f"{self.name} on train", f"on {self.split}")
+                yield _phrases.describe_differences(
+                    tests, f"{self.name} on train", f"on {self.split}", self.is_repeated
+                )
 
     def _yardstick(self) -> Iterator[str]:
         """Give the linear probe's accuracy in the first and in the last layer."""
@@ -197,10 +218,19 @@ class _Narrator:
             yield f"{self.name} has no value in {named_layers(missing)}. The notes say why."
 
     def _marked(self) -> Iterator[str]:
-        found = [(layer, *item) for layer in self.latest for one in self.latest[layer] for item in one.marks.items()]
-        titles = grouped((mark, self.glossary.title(analysis)) for _, analysis, marks in found for mark in marks)
-        for mark, layers in grouped((mark, layer) for layer, _, marks in found for mark in marks).items():
-            yield f"Marked “{mark}”: {listed(titles[mark])}, in {_phrases.some_of(layers, len(self.latest))}."
+        """Explain the marks on each analysis's leading measure. Those on its other measures stand in its table."""
+        found = [
+            (mark, layer, self.glossary.title(analysis_of(key)))
+            for layer, repeats in self.latest.items()
+            for one in repeats
+            for key in headlines(self.keys)
+            for mark in marks_of(one, key)
+        ]
+        titles = grouped((mark, title) for mark, _, title in found)
+        for mark, layers in grouped((mark, layer) for mark, layer, _ in found).items():
+            where = f"{listed(titles[mark])}, in {_phrases.some_of(layers, len(self.latest))}"
+            meaning = f" There {MARKS[mark].meaning}. {MARKS[mark].advice}" if mark in MARKS else ""
+            yield f"Marked “{mark}”: {where}.{meaning}"
 
     def _near_the_floor(self) -> Iterator[str]:
         near = []
@@ -212,14 +242,15 @@ class _Narrator:
             yield f"{self.name} is within noise of its value for shuffled labels in {named_layers(near)}."
 
     def _flagged(self) -> Iterator[str]:
-        for flag, layers in grouped((flag, one.layer) for one in self.changes for flag in one.test.flags).items():
-            yield f"The first and the last value of {named_layers(layers)} do not compare: {flag}."
+        flagged = grouped(((flag, one.ends), one.layer) for one in self.changes for flag in one.test.flags)
+        for (flag, ends), layers in flagged.items():
+            yield f"The values of {named_layers(layers)} {period(ends)} do not compare: {flag}."
 
     def _error_bars(self) -> Iterator[str]:
         """Say what the error bars cover, if they leave something out or if the report tested changes over time."""
         coverages = [one.error.coverage for one in self.values.values() if one.error.is_known]
         if self.values and not coverages:
-            yield f"{self.name} has no error bar here. Measuring with repeats gives one."
+            yield f"{self.name} has no error bar here. {remedy(self.is_repeated)}"
         elif coverages and (self.changes or any(coverage.is_partial for coverage in coverages)):
             seeds = " Another training seed may differ by more." if self.changes else ""
             yield f"The error bars cover {'; or '.join(distinct(map(str, coverages)))}.{seeds}"
@@ -229,15 +260,15 @@ def _shown(one: Estimate) -> str:
     return with_error(one.value, one.error.size)
 
 
-def _driver(change: Change) -> str:
-    """The factor that did most to move capacity the way that it went, such as "a lower radius"."""
-    sign = 1 if change.test.difference > 0 else -1
-    factor, _ = max(zip(FACTORS, change.parts, strict=True), key=lambda pair: sign * pair[1])
-    return f"a {'higher' if sign * FACTORS[factor] > 0 else 'lower'} {factor}"
-
-
-def _drivers(moved: list[Change]) -> str:
-    """A sentence, with a space before it, on what drove these changes. It is empty if none splits into factors."""
-    layers_of = grouped((_driver(change), change.layer) for change in moved if change.parts)
-    ways = [f"{one} in {named_layers(layers, 3)}" if len(layers_of) > 1 else one for one, layers in layers_of.items()]
-    return f" That came mostly through {'; '.join(ways)}." if ways else ""
+def _causes(change: Change) -> str:
+    """Sentences, with a space before them, on what each factor did to capacity. One is named only if it was tested."""
+    if not change.parts:
+        return ""
+    effects = [f"{name} ×{math.exp(part):.2f}" for name, part in zip(FACTORS, change.parts, strict=True)]
+    text = f" Effects on capacity: {', '.join(effects)}" + "".join(
+        f" ({mark})" for mark in unequal_widths(change.widths)
+    )
+    if change.driver is None:
+        return f"{text}."
+    way = "higher" if change.test.difference * FACTORS[change.driver] > 0 else "lower"
+    return f" That came mostly through a {way} {change.driver}.{text}."

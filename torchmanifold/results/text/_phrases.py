@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from torchmanifold.analyses import Glossary
 from torchmanifold.results.records._keys import analysis_of
 from torchmanifold.results.statistics._differences import Difference, relative_size
-from torchmanifold.results.text._cells import listed, with_error
+from torchmanifold.results.text._cells import listed, remedy, with_error
 
 
 def words_of(key: str) -> str:
@@ -17,7 +17,7 @@ def words_of(key: str) -> str:
 def name_of(key: str, glossary: Glossary) -> str:
     """What a sentence calls a key: its analysis's title up to the measure, as in "GLUE capacity", or else the key."""
     start, words, _ = glossary.title(analysis_of(key)).partition(f" {words_of(key)}")
-    return start + words if words else key
+    return glossary.measure(key).called or (start + words if words else key)
 
 
 def direction_of(key: str, glossary: Glossary) -> str:
@@ -43,9 +43,22 @@ def some_of(layers: list[str], total: int) -> str:
     return named_layers(layers) if len(layers) <= 4 else f"{len(layers)} of {total} layers"
 
 
-def mostly_in(layers: list[str], most: str, total: int) -> str:
-    """Where something happened, as in "5 of 8 layers, most in conv2". A lone layer is just named."""
-    return named_layer(most) if len(layers) == 1 else f"{some_of(layers, total)}, most in {named_layer(most)}"
+def with_example(layers: list[str], example: str, total: int) -> str:
+    """Where something happened, as in "5 of 8 layers, such as conv2". A lone layer is just named."""
+    if len(layers) == 1:
+        return named_layer(example)
+    is_counted = len(layers) > 4 or len(layers) == total > 2
+    return f"{some_of(layers, total)}, {'such as' if is_counted else 'for example in'} {named_layer(example)}"
+
+
+def period(ends: tuple[str, str]) -> str:
+    """Such as "from epoch 0 to epoch 5"."""
+    return f"from {ends[0] or 'the first measurement'} to {ends[1] or 'the last measurement'}"
+
+
+def is_open(test: Difference) -> bool:
+    """Whether the values compare, and only an error bar that covers the examples is lacking for a verdict."""
+    return test.significant is None and not test.flags and math.isfinite(test.difference)
 
 
 def signed(test: Difference) -> str:
@@ -64,10 +77,10 @@ def verdict(test: Difference) -> str:
     return "within noise"
 
 
-def describe_differences(tests: Mapping[str, Difference], subject: str, reference: str) -> str:
+def describe_differences(tests: Mapping[str, Difference], subject: str, reference: str, is_repeated: bool) -> str:
     """Sentences on the layers in which `subject` is higher than `reference`, lower, within noise, or beyond telling.
 
-    For example, `subject` is "GLUE capacity on train" and `reference` is "on val".
+    For example, `subject` is "GLUE capacity on train" and `reference` is "on val". `is_repeated` is as in `remedy`.
     """
 
     def layers(where: Callable[[Difference], object]) -> list[str]:
@@ -81,17 +94,17 @@ def describe_differences(tests: Mapping[str, Difference], subject: str, referenc
     for word, found in moved.items():
         if found:
             most = max(found, key=lambda layer: relative_size(tests[layer]))
-            where = mostly_in(found, most, len(tests))
+            where = with_example(found, most, len(tests))
             sentences.append(f"{subject} is {word} than {reference} in {where} ({signed(tests[most])}).")
     same = layers(lambda one: one.significant is False)
     if same and sentences:
         sentences.append(f"The difference is within noise in {named_layers(same)}.")
     elif same:
         sentences.append(f"{subject} is within noise of that {reference}, in {some_of(same, len(tests))}.")
-    unsure = layers(lambda one: one.significant is None and not one.flags and math.isfinite(one.difference))
+    unsure = layers(is_open)
     if unsure:
         sentences.append(
             f"Without an error bar that covers the examples, {subject} cannot be told from that {reference} in "
-            f"{some_of(unsure, len(tests))}."
+            f"{some_of(unsure, len(tests))}. {remedy(is_repeated)}"
         )
     return " ".join(sentences) or f"{subject} cannot be compared with that {reference}."

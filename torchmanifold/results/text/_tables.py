@@ -7,8 +7,8 @@ from torchmanifold.results.records._lookup import Layers, at_epoch, by_time, mai
 from torchmanifold.results.records._records import Records, Runs, as_runs, glossary_of
 from torchmanifold.results.statistics._changes import across_time
 from torchmanifold.results.statistics._estimates import Estimate, estimate, grid_of, latest_estimates, step_grid_of
-from torchmanifold.results.text._cells import FootnotedTable, error_text, listed
-from torchmanifold.results.text._phrases import direction_of, signed, verdict, words_of
+from torchmanifold.results.text._cells import FootnotedTable, error_text, listed, remedy
+from torchmanifold.results.text._phrases import direction_of, is_open, period, signed, verdict, words_of
 
 _MOST_TIMES, _MOST_STEPS = 4, 12
 """The most times of training and the most time steps that a summary shows, so that it fits a terminal."""
@@ -84,7 +84,7 @@ def _progress(report: Records, key: str) -> FootnotedTable:
     table = FootnotedTable([[key, *(grid.times[index] or "value" for index in shown)]])
     for layer in grid.layers:
         column = grid.column(layer)
-        table.rows.append([layer, *(table.show(column[index], error=False) for index in shown)])
+        table.rows.append([layer, *(table.show(column[index], key, error=False) for index in shown)])
 
     errors = [one.error for one in grid.cells[-1]]
     if any(error.is_known for error in errors):
@@ -92,10 +92,15 @@ def _progress(report: Records, key: str) -> FootnotedTable:
         for error in errors:
             table.cover(error.covers)
     _add_control(table, report, key, None, error=False)
-    tests = {change.layer: change.test for change in across_time(report, None, key) if change.coverage}
-    if tests:
-        texts = {layer: f"{signed(test)}, {verdict(test)}" for layer, test in tests.items()}
+    changes = [change for change in across_time(report, None, key) if change.coverage]
+    if changes:
+        texts = {change.layer: f"{signed(change.test)}, {verdict(change.test)}" for change in changes}
         _add_column(table, "change", [texts.get(layer, "") for layer in grid.layers])
+    periods = grouped((period(change.ends), change.layer) for change in changes)
+    table.notes += [f"change {one}{f' in {listed(periods[one])}' if len(periods) > 1 else ''}" for one in periods]
+    if any(is_open(change.test) for change in changes):
+        is_repeated = all(one.is_repeated for one in grid.cells[-1])
+        table.notes.append(f"cannot tell: no error bar covers the examples. {remedy(is_repeated)}")
     table.notes += _directions([key], glossary_of(report))
     return table
 
@@ -104,7 +109,7 @@ def _within_a_trial(latest: Layers, key: str) -> FootnotedTable:
     grid = step_grid_of([latest], key)
     table = FootnotedTable([[key, *grid.layers]])
     for index in _evenly(len(grid.times), _MOST_STEPS):
-        table.rows.append([grid.times[index], *(table.show(one) for one in grid.cells[index])])
+        table.rows.append([grid.times[index], *(table.show(one, key) for one in grid.cells[index])])
     return table
 
 

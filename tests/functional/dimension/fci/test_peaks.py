@@ -23,7 +23,7 @@ def test_a_ball_of_noise_does_not_outvote_the_manifold():
 
 def test_the_mode_is_the_peak_of_a_density_in_dimension():
     dimensions = np.random.default_rng(0).lognormal(2, 0.3, 200_000)
-    mode, second = find_peaks(dimensions, *np.quantile(dimensions, [0.1, 0.9]))
+    mode, second, _ = find_peaks(dimensions, *np.quantile(dimensions, [0.1, 0.9]))
     assert mode == pytest.approx(np.exp(2 - 0.3**2), rel=0.03)
     assert second is None
 
@@ -55,8 +55,9 @@ def test_a_mode_that_most_fits_lie_beside_is_flagged():
     # Two overlapping peaks of about one height, as in real layers, whose mode jumps between seeds.
     levels = norm.ppf(np.linspace(0.002, 0.998, 400))
     dimensions = np.r_[4 * np.exp(0.1 * levels[::2]), 5.6 * np.exp(0.15 * levels)]
-    mode, second = find_peaks(dimensions, *np.quantile(dimensions, [0.1, 0.9]))
+    mode, second, are_separate = find_peaks(dimensions, *np.quantile(dimensions, [0.1, 0.9]))
     assert [mode, second] == pytest.approx([4, 5.6], rel=0.06)
+    assert not are_separate  # so the median gets no mark
 
 
 def test_one_peak_gets_no_warning(digits):

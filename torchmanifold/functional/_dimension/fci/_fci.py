@@ -154,14 +154,15 @@ def local_fci(
         )
 
     low, median, high = np.quantile(dimension[kept], [0.1, 0.5, 0.9])
-    mode, second_peak = find_peaks(dimension[kept], low, high)
+    mode, second_peak, are_separate = find_peaks(dimension[kept], low, high)
     if second_peak is not None:
         message = (
             f"The local dimensions have two peaks, at {mode:.3g} and {second_peak:.3g}, and `dimension` is only the "
             "higher one: another seed or epoch may give the other. The dimension differs between regions or scales. "
             "Report `median` with `low` and `high`, and look at the multiscale plot."
         )
-        warn(Note(message, mark="two peaks", is_routine=True))
+        # Many real layers have two peaks that overlap. The median is a fair summary of those.
+        warn(Note(message, mark="two peaks" if are_separate else None, is_routine=True))
     summary: dict[str, Any] = {
         "dimension": mode,
         "low": low,

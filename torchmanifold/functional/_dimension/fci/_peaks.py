@@ -18,8 +18,11 @@ _RIVAL_RATIO, _RIVAL_HEIGHT, _RIVAL_VALLEY = 1.25, 0.8, 0.5
 _GROUP_RATIO, _GROUP_SHARE, _GROUP_VALLEY = 1.45, 0.25, 0.2
 
 
-def find_peaks(dimensions: np.ndarray, low: float, high: float) -> tuple[float, float | None]:
-    """Return the mode of `dimensions` between `low` and `high`, and the second clear peak in that range or None."""
+def find_peaks(dimensions: np.ndarray, low: float, high: float) -> tuple[float, float | None, bool]:
+    """Return the mode of `dimensions` between `low` and `high`, and the second clear peak in that range or None.
+
+    Also return whether the fits fall into separate groups, so that no one number sums them up, not even the median.
+    """
     logs = np.log(dimensions)
     first, third = np.quantile(logs, [0.25, 0.75])
     bandwidth = max(0.9 * min(logs.std(), (third - first) / 1.34) * len(logs) ** -0.2, 0.01)  # Silverman's rule
@@ -36,10 +39,12 @@ def find_peaks(dimensions: np.ndarray, low: float, high: float) -> tuple[float, 
     top = int(density.argmax())
     padded = np.pad(density, 1)
     peaks = np.flatnonzero((density > padded[:-2]) & (density >= padded[2:]))
-    seconds = [peak for peak in peaks.tolist() if _stands_apart(peak, top, places, density, logs)]
+    kinds = {peak: _stands_apart(peak, top, places, density, logs) for peak in peaks.tolist()}
+    seconds = [peak for peak in kinds if any(kinds[peak])]
     if not seconds or len(logs) < _FEWEST_FITS:
-        return climb(places[top]), None
-    return climb(places[top]), climb(places[max(seconds, key=lambda peak: density[peak])])
+        return climb(places[top]), None, False
+    second = max(seconds, key=lambda peak: density[peak])
+    return climb(places[top]), climb(places[second]), any(is_group for _, is_group in kinds.values())
 
 
 def _density(logs: np.ndarray, bandwidth: float, start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
@@ -54,8 +59,8 @@ def _density(logs: np.ndarray, bandwidth: float, start: float, stop: float) -> t
     return start + step * np.arange(n_places), np.convolve(counts, bell, "valid")
 
 
-def _stands_apart(peak: int, top: int, places: np.ndarray, density: np.ndarray, logs: np.ndarray) -> bool:
-    """Decide whether the peak at the grid index `peak` is a rival or a separate group, beside the mode at `top`."""
+def _stands_apart(peak: int, top: int, places: np.ndarray, density: np.ndarray, logs: np.ndarray) -> tuple[bool, bool]:
+    """Decide whether the peak at the grid index `peak` is a rival of the mode at `top`, and a separate group."""
     left, right = sorted((peak, top))
     bottom = left + int(density[left : right + 1].argmin())
     ratio = np.exp(places[right] - places[left])
@@ -65,4 +70,4 @@ def _stands_apart(peak: int, top: int, places: np.ndarray, density: np.ndarray, 
 
     is_rival = ratio >= _RIVAL_RATIO and height >= _RIVAL_HEIGHT and (valley <= _RIVAL_VALLEY or share > 0.5)
     is_group = ratio >= _GROUP_RATIO and share >= _GROUP_SHARE and valley <= _GROUP_VALLEY
-    return bool(is_rival or is_group)
+    return bool(is_rival), bool(is_group)

@@ -58,8 +58,8 @@ def hebbian_curves(
             f"The formula's error is {float(gap):.2f} below that of real readouts. It assumes independent, Gaussian "
             "points, which shared examples, very unequal classes or heavy tails are not. Use the simulated error."
         )
-    else:
-        marks = []
+    else:  # on class labels it usually reads high, so that gets no warning
+        marks = ["formula reads high"] if -gap > TOLERATED_GAP + 2 * stderr else []
 
     return SimpleNamespace(
         **{name: values[at] if values.ndim else values for name, values in vars(theory).items()},

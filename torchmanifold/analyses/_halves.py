@@ -1,0 +1,65 @@
+"""An error bar for any measure, from any data set: analysing random halves of the sample.
+
+Half of a sample has twice the variance of the whole, and shares half of that with the whole. So the halves scatter
+among themselves about as much as the whole would over fresh data. Their mean is of no use, since most measures depend
+on the number of points.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from torchmanifold._tensors import Random
+from torchmanifold.analyses._evaluate import arrays_of, evaluate_arrays
+from torchmanifold.analyses._measurement import Measurement
+from torchmanifold.analyses._plan import AnalysisPlan
+from torchmanifold.functional import classes_of_latents, deal_folds
+from torchmanifold.sampling import LayerSamples, SampleArrays
+
+_FEWEST_EXAMPLES = 4  # of a class, for half of them to have a spread
+_FIRST_SEED = 2**31  # far from the seeds of the repeats
+
+
+def with_halves(
+    measurement: Measurement, samples: LayerSamples, plan: AnalysisPlan, device: torch.device, count: int
+) -> Measurement:
+    """The measurement of `samples`, with the values of `count` random halves of them, also at each time step."""
+    first_seed = _FIRST_SEED + count * samples.whole.options.seed
+    seeds = range(first_seed, first_seed + count)
+    whole, by_step = arrays_of(samples)
+    return replace(
+        measurement,
+        halves=_values_of_halves(whole, plan, device, seeds),
+        halves_by_step=[_values_of_halves(arrays, plan, device, seeds) for _, arrays in by_step],
+    )
+
+
+def _values_of_halves(
+    arrays: SampleArrays, plan: AnalysisPlan, device: torch.device, seeds: range
+) -> dict[str, list[float]]:
+    if arrays.problem:
+        return {}
+    halves = [evaluate_arrays(_random_half(arrays, seed), plan, device, seed)[0].values for seed in seeds]
+    keys = dict.fromkeys(key for values in halves for key in values)
+    return {key: [float(f"{values.get(key, np.nan):.7g}") for values in halves] for key in keys}
+
+
+def _random_half(arrays: SampleArrays, seed: int) -> SampleArrays:
+    """Half of the examples of each class, with all their points. Of classes too small for that, half are kept whole."""
+    n_points = len(arrays.features)
+    example_of = np.arange(n_points) if arrays.examples is None else arrays.examples
+    if arrays.labels is not None:
+        class_of = np.unique(arrays.labels, return_inverse=True)[1]
+    elif arrays.latents is not None:
+        class_of = classes_of_latents(torch.from_numpy(arrays.latents)).numpy()
+    else:
+        class_of = np.zeros(n_points, int)
+    n_examples = np.bincount(np.unique(np.stack([class_of, example_of]), axis=1)[0])
+    if np.median(n_examples) < _FEWEST_EXAMPLES <= len(n_examples):
+        class_of, example_of = np.zeros(n_points, int), class_of
+
+    folds = deal_folds(torch.from_numpy(class_of), torch.from_numpy(example_of), 2, Random(seed, purpose="halves"))
+    rows = folds.numpy() == 0
+    by_point = {name: value[rows] for name, value in vars(arrays).items() if isinstance(value, np.ndarray)}
+    return replace(arrays, **by_point)

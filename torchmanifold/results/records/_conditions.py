@@ -1,0 +1,79 @@
+"""The *conditions* of a measurement: the options that its values depend on, as text that can be compared.
+
+A condition such as "pooling" holds for all the analyses, and one such as "glue/bias" for one. The sample adds its own,
+such as which classes it has.
+"""
+
+import inspect
+import re
+import zlib
+from collections.abc import Container, Mapping
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from functools import partial
+from typing import Any
+
+from torchmanifold.analyses import ANALYSES, FROM_SAMPLE, Measurement
+from torchmanifold.results.records._plain import plain
+from torchmanifold.results.records._records import Records, glossary_of
+
+OF_THE_LAYER = ("pooling", "select", "code of pooling", "code of select")
+"""Conditions that each layer has its own of. They say how it is read, and need not be equal between layers."""
+_EFFORT = ("n_draws", "n_tasks", "n_centers", "solver", "seed")
+"""Options that change how closely a value is measured, and not what is measured."""
+_LONGEST = 40
+
+
+def conditions_of(settings: Mapping[str, Any], users: Container[str]) -> dict[str, str]:
+    """The conditions for a report's `settings`, whose `pooling` and `select` are those of one layer.
+
+    `users` are the names of the analyses that are the user's own functions.
+    """
+    conditions = {"standardize": str(settings.get("standardize", False))}
+    for name in ("pooling", "select", "max_features"):
+        if name in settings:
+            conditions[name] = str(plain(settings[name]))
+        if callable(settings.get(name)):
+            conditions[f"code of {name}"] = _digest(_code_of(settings[name]))
+
+    analyses = settings.get("analyses")
+    for analysis, given in analyses.items() if isinstance(analyses, Mapping) else ():
+        is_built_in = analysis in ANALYSES and analysis not in users
+        conditions[f"{analysis}/functions"] = "the built-in" if is_built_in else "your own"
+        for option in inspect.signature(ANALYSES[analysis].function).parameters.values() if is_built_in else ():
+            if option.kind is option.KEYWORD_ONLY and option.name not in (*_EFFORT, *FROM_SAMPLE):
+                text = repr(plain((given or {}).get(option.name, option.default)))
+                conditions[f"{analysis}/{option.name}"] = text if len(text) <= _LONGEST else _digest(text)
+    return conditions
+
+
+def with_conditions(report: Records) -> list[Measurement]:
+    """The measurements of a report from before conditions were stored, with those that its settings show."""
+    replaced, by_layer = glossary_of(report).replaced, {}
+    for layer in report.layers:
+        settings = dict(report.settings)
+        for name, default in {"pooling": "flatten", "select": None}.items():
+            if isinstance(settings.get(name), Mapping):
+                fitting = (value for glob, value in settings[name].items() if layer == glob or fnmatchcase(layer, glob))
+                settings[name] = next(fitting, default)
+        by_layer[layer] = conditions_of(settings, replaced)
+    return [replace(one, conditions=by_layer[one.layer]) for one in report.measurements]
+
+
+def _code_of(value: Any) -> str:
+    """Text that tells two functions apart, such as two lambdas: their code, and the plain values that they hold."""
+    if isinstance(value, partial):
+        return _code_of((value.func, value.args, tuple(value.keywords.items())))
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_code_of, value))})"
+    if inspect.isfunction(value) or inspect.ismethod(value):
+        held = inspect.getclosurevars(value).nonlocals.values()
+        plain_values = tuple(one for one in held if isinstance(one, int | float | str | slice))
+        return _code_of((value.__code__, value.__defaults__, plain_values))
+    if inspect.iscode(value):
+        return _code_of((value.co_code, value.co_consts, value.co_names))
+    return re.sub(r" at 0x\w+", "", repr(value))
+
+
+def _digest(text: str) -> str:
+    return f"{zlib.crc32(text.encode(errors='replace')):08x}"

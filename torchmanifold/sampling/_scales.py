@@ -1,0 +1,34 @@
+"""Features of very unequal scales: noticing a few that drown the others, and evening them out."""
+
+import numpy as np
+
+from torchmanifold._errors import Note
+
+_FEWEST_FEATURES = 32  # among fewer, any three are a large share
+_MOST_ROWS = 256  # enough to tell
+_LARGE = 20  # times the median feature's variance
+_ROUNDING = 1e-6  # a feature that varies by less than this share of its mean is constant
+
+
+def large_units(features: np.ndarray) -> list[Note]:
+    """A note if at most one feature in a hundred, or three, are far larger than the rest and hold half the variance."""
+    variances = np.sort(features[:: 1 + len(features) // _MOST_ROWS].var(axis=0, dtype=np.float64))
+    variances = variances[variances > 0]
+    if len(variances) < _FEWEST_FEATURES:
+        return []
+    largest = variances[-max(3, len(variances) // 100) :]
+    largest = largest[largest > _LARGE * np.median(variances)]
+    share = largest.sum() / variances.sum()
+    message = (
+        f"{len(largest)} of {features.shape[1]:,} features hold {share:.0%} of the variance, as a few units of most "
+        "transformers do. Distances and simple readouts then see little else, so errors read high and dimensions low. "
+        "`standardize=True` gives every feature the same variance."
+    )
+    return [Note(message, mark="large units", is_routine=True)] if share > 0.5 else []
+
+
+def z_scores(features: np.ndarray) -> np.ndarray:
+    """Every feature with a mean of 0 and a variance of 1. Those that are constant become 0."""
+    mean, deviation = features.mean(axis=0, dtype=np.float64), features.std(axis=0, dtype=np.float64)
+    rounding = _ROUNDING if features.dtype == np.float32 else _ROUNDING**2
+    return (features - mean) / np.where(deviation > rounding * np.abs(mean), deviation, np.inf)
