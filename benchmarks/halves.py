@@ -23,8 +23,9 @@ DEFAULT = ["glue", "hebbian", "local_fci"]
 CASES = {
     "wide": ("wide", 10, 50, DEFAULT),
     "narrow": ("narrow", 10, 25, DEFAULT),
-    "others": ("narrow", 10, 24, ["mean_field", "linear_probe", "signal_fci", "fci", "spectrum", "neighbors"]),
-    "slow": ("narrow", 4, 24, ["sparse", "simulated", "shattering"]),
+    "others": ("narrow", 10, 24, ["mean_field", "linear_probe", "signal_fci", "fci", "neighbors"]),
+    "companions": ("narrow", 10, 25, {"knn": {}, "collapse": {}, "margin": {}, "spectrum": {"n_shuffles": 0}}),
+    "slow": ("narrow", 4, 24, {"sparse": {}, "simulated": {"n_draws": 10}, "shattering": {}}),
     "factors": ("narrow", 8, 24, ["twist", "selectivity", "abstraction"]),
 }
 """The layer, the number of classes, the points of each, and the analyses."""

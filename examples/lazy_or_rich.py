@@ -18,7 +18,7 @@ import torchmanifold as tm
 
 SCALES = {"lazy": 100, "rich": 1}
 SEEDS, EPOCHS, N_IMAGES = 5, 30, 3000
-ANALYSES = ["glue", "linear_probe"]
+ANALYSES = ["glue", "linear_probe", "drift"]
 
 
 def subset(train):
@@ -73,6 +73,9 @@ for name, reports in runs.items():
     print(f"\n{name}: validation accuracy {accuracies.mean():.3f}, SD over seeds {accuracies.std():.3f}")
     for key in ("glue/capacity", "glue/radius", "glue/dimension", "linear_probe/accuracy"):
         print(tm.compare(reports, key=key))
+    for layer in ("layer1", "layer2"):
+        kept = torch.tensor([report.value("drift/cka_with_first", layer) for report in reports])
+        print(f"{layer}: CKA with the start {kept.mean():.4f}, SD over seeds {kept.std():.4f}")
 contrast = tm.compare(runs["lazy"], runs["rich"])
 contrast.names = ("lazy", "rich")
 print("\nAfter training", contrast, sep="\n")
@@ -80,7 +83,6 @@ print("\nAfter training", contrast, sep="\n")
 figure = Figure(figsize=(12, 3.4), layout="constrained")
 left, middle, right = figure.subplots(1, 3)
 tm.plots.metric(runs, "val_accuracy", ax=left)
-tm.plots.epochs(runs, layers="layer2", ax=middle)
-tm.plots.differences(contrast, ax=right)
-right.get_legend().set_loc("upper left")
+tm.plots.epochs(runs, "drift/cka_with_first", layers="layer2", ax=middle)
+tm.plots.epochs(runs, layers="layer2", ax=right)
 figure.savefig(out / "lazy_or_rich.png", dpi=100)

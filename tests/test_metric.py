@@ -36,7 +36,9 @@ def computed(features, labels, analyses=QUICK, **options):
 
 def test_every_analysis_equals_its_function():
     features, labels, factors = mixed_selectivity(16, n_units=150)
-    metric = tm.ManifoldMetric({name: {"n_draws": 8} if name == "simulated" else {} for name in ANALYSES})
+    metric = tm.ManifoldMetric(
+        {name: {"n_draws": 8} if name == "simulated" else {} for name in ANALYSES if name != "drift"}
+    )
     for rows in torch.arange(128).split(30):
         metric.update(features[rows], labels[rows], latents=factors[rows])
     values = metric.compute()
@@ -50,6 +52,10 @@ def test_every_analysis_equals_its_function():
         "local_fci/dimension": F.local_fci(features).dimension,
         "fci/dimension": F.fci(features).dimension,
         "spectrum/pca_radius": F.spectrum(features, labels).pca_radius,
+        "spectrum/rankme": F.spectrum(features).rankme,
+        "knn/accuracy": F.knn(features, labels).accuracy,
+        "collapse/nc1": F.collapse(features, labels).nc1,
+        "margin/mean": F.margin(features, labels).mean,
         "neighbors/mle": F.neighbors(features).mle,
         "shattering/n_decodable": F.shattering(features, labels).n_decodable,
         "twist/twist_r2": F.twist_axes(features, factors).twist_r2,

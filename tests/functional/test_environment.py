@@ -17,11 +17,13 @@ FEATURES, LABELS, FACTORS = mixed_selectivity(16, n_units=150)
 
 def every_value(device="cpu"):
     options = {name: {"n_draws": 8} if name in ("glue", "simulated", "mean_field") else {} for name in ANALYSES}
+    del options["drift"]
     metric = tm.ManifoldMetric(options, max_features=140)
     metric = metric if device == "cpu" else metric.to(device)
     metric.update(FEATURES.to(device), LABELS, latents=FACTORS)
     values = {key: float(value) for key, value in metric.compute().items()}
     values["loss"] = float(tm.CapacityLoss(n_draws=8)(FEATURES.to(device), LABELS))
+    values["cka"] = float(F.cka(FEATURES.to(device), FEATURES[:, :9].to(device)))
     values["ball"] = float(F.ball_capacity(0, FEATURES[0, 0].abs().to(device), 3))
     values["repeats"] = float(
         F.cross_validated_pca(FEATURES.view(8, 16, -1).transpose(0, 1).to(device)).reliable_fraction

@@ -46,7 +46,7 @@ def tracked(analyses):
 @pytest.mark.parametrize("name", FREE_NAMES)
 def test_every_value_is_a_main_key_whatever_it_is_called(name):
     built_in = [measure.name for measure in ANALYSES[name].measures]
-    for own in (["value"], built_in[:1], [*built_in, "more"], *[built_in] * bool(ANALYSES[name].details)):
+    for own in (["value"], built_in[:1], [*built_in, "more"], built_in):
         report, keys = tracked({name: giving(*own)}), [f"{name}/{key}" for key in own]
         assert main_keys(report, None) == keys
         assert keys[0] in summary(report)
@@ -98,6 +98,12 @@ def test_a_built_in_that_failed_in_a_released_report_stays_itself(name):
     values = {f"{name}/{key}{suffix}": 0.5 for key in RELEASED_KEYS[name].split() for suffix in ("", "_shuffled")}
     earlier = Measurement("layer", "val", 0, 0, 0, values)
     assert Glossary.of([earlier, replace(earlier, epoch=1, values=dict.fromkeys(values, math.nan))]) == Glossary()
+
+
+@pytest.mark.parametrize("name", [name for name in FREE_NAMES if name not in RELEASED_KEYS])
+def test_a_users_function_in_a_released_report_is_not_taken_for_a_later_analysis(name):
+    values = {f"{name}/{measure.name}": 0.5 for measure in ANALYSES[name].measures}
+    assert Glossary.of([Measurement("layer", "val", 0, 0, 0, values)]).replaced == {name}
 
 
 def test_the_built_in_keeps_its_error_at_earlier_epochs_and_does_not_compare_with_a_users():

@@ -1,4 +1,4 @@
-"""The entries in the table of analyses for the four capacities."""
+"""The entries in the table of analyses for the four capacities, and the margin."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,6 +17,7 @@ _BY_DICHOTOMY = (
     "dichotomy_axis_alignment",
     "dichotomy_center_axis_alignment",
 )
+_ALIGNMENT_MATRICES = ("signed_center_alignment_matrix", "axis_alignment_matrix", "center_axis_alignment_matrix")
 _MAX_STORED_SIGNS = 10_000  # details are stored for every layer and epoch
 
 
@@ -106,14 +107,13 @@ GLUE = Analysis(
         "class_dimension",
         "class_center_norm",
         "class_anchor_radius",
-        "signed_center_alignment_matrix",
-        "axis_alignment_matrix",
-        "center_axis_alignment_matrix",
+        *_ALIGNMENT_MATRICES,
         *_BY_DICHOTOMY,
         "picture_points",
         "picture_class",
         "picture_anchor_weight",
     ),
+    details_by_step=("classes", *_ALIGNMENT_MATRICES),
     finish=_finish_glue,
 )
 
@@ -204,4 +204,22 @@ SIMULATED = Analysis(
     ),
 )
 
-ENTRIES = (GLUE, MEAN_FIELD, SPARSE, SIMULATED)
+MARGIN = Analysis(
+    name="margin",
+    title="Margin",
+    function=F.margin,
+    takes=Takes.LABELS,
+    measures=(
+        Measure(
+            "mean",
+            "Higher means that a readout can keep each class further from its boundary.",
+            better="higher",
+            follows_width=True,
+            called="The margin",
+        ),
+        Measure("separable_fraction"),
+    ),
+    details=("classes", "class_margin"),
+)
+
+ENTRIES = (GLUE, MEAN_FIELD, SPARSE, SIMULATED, MARGIN)

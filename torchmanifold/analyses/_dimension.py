@@ -65,6 +65,10 @@ SPECTRUM = Analysis(
             "pca_radius", "Lower means that each class's total spread is smaller, relative to the norm of its centre."
         ),
         Measure("pca_dimension", "Lower means that each class's variance lies along fewer directions."),
+        Measure(
+            "rankme", "The number of directions in use. It falls towards 1 where features collapse.", called="RankMe"
+        ),
+        Measure("alpha", "How steeply variance falls from one principal component to the next. Collapse raises it."),
     ),
     details=("explained_variance", "class_pca_radius", "class_pca_dimension"),
 )

@@ -32,10 +32,14 @@ class AnalysisInput:
     """The example of each point, where an example gives several."""
     steps: np.ndarray | None
     """The time step of each point, where points are time steps."""
+    identities: np.ndarray | None
+    """For each point, a hash that is the same whenever that example is measured."""
     layer_width: int
     """The number of features that the layer has, before any random projection."""
     n_duplicates: int
     """How many points the sample left out because they repeat another."""
+    earlier: list[Any] | None = None
+    """The fields `to_keep` of the analysis's first and previous result for this layer. None where no run keeps any."""
 
     @property
     def width(self) -> int:
@@ -43,7 +47,7 @@ class AnalysisInput:
         return self.features.points.shape[1]
 
 
-FROM_SAMPLE = ("groups", "steps")
+FROM_SAMPLE = ("groups", "steps", "identities", "earlier")
 """Fields of `AnalysisInput` that a function gets if it has a keyword of that name. They are not options."""
 
 
@@ -93,6 +97,8 @@ class Analysis:
     """The scalar fields of the result. The first is the headline, which tables and summaries show."""
     details: tuple[str, ...] = ()
     """The array fields, which are kept for plots."""
+    details_by_step: tuple[str, ...] = ()
+    """Those of them that `per_step` also keeps for each time step, as lists under `<analysis>/by_step/<name>`."""
     curves: tuple[Curve, ...] = ()
     check: Callable[[AnalysisInput, Mapping[str, Any]], None] | None = None
     """Is called with the sample and the options before the function, and raises if they do not go together."""

@@ -14,6 +14,7 @@ from torchmanifold._errors import Note, TooLargeError, cause_of, collecting_note
 from torchmanifold._tensors import FeatureMatrix, Random, moved_together, without_warnings
 from torchmanifold.analyses._entry import FROM_SAMPLE, Analysis, AnalysisInput, Takes
 from torchmanifold.analyses._measurement import SHUFFLED, Measurement
+from torchmanifold.analyses._memory import Memory
 from torchmanifold.analyses._plan import AnalysisPlan, AnalysisRequest
 from torchmanifold.sampling import LayerSamples, SampleArrays, as_arrays
 
@@ -32,18 +33,23 @@ _UNEQUAL_STEPS = Note(
 
 
 def evaluate(
-    samples: LayerSamples, plan: AnalysisPlan, device: torch.device, refuse: bool = False
+    samples: LayerSamples, plan: AnalysisPlan, device: torch.device, refuse: bool = False, memory: Memory | None = None
 ) -> tuple[Measurement, list[Note]]:
     """Run every analysis of `plan` on a layer's sample, and on each time step's if there are any.
 
     Returns the measurement, whose layer, split and time the caller fills in, and the notes on it, which `add_notes`
-    stores. With `refuse`, a sample that is too large to analyse raises an error instead of giving NaN.
+    stores. With `refuse`, a sample that is too large to analyse raises an error instead of giving NaN. The
+    analyses read and update the `memory` of this layer, where a run keeps one.
     """
     seed = samples.whole.options.seed
     whole, by_step = arrays_of(samples)
-    measurement, notes = evaluate_arrays(whole, plan, device, seed, refuse)
-    at_steps = {step: evaluate_arrays(arrays, plan, device, seed, refuse) for step, arrays in by_step}
+    measurement, notes = evaluate_arrays(whole, plan, device, seed, memory and memory.of(None, seed), refuse)
+    at_steps = {
+        step: evaluate_arrays(arrays, plan, device, seed, memory and memory.of(step, seed), refuse)
+        for step, arrays in by_step
+    }
     if at_steps:
+        measurement.details.update(_details_over_steps([one for one, _ in at_steps.values()], plan))
         measurement.by_step.update(_curves_over_steps({step: one for step, (one, _) in at_steps.items()}))
         notes += _notes_over_steps({step: of_step for step, (_, of_step) in at_steps.items()}, known=notes)
         if len(set(measurement.by_step["n_points"])) > 1:
@@ -88,6 +94,15 @@ def _curves_over_steps(at_steps: dict[int, Measurement]) -> dict[str, list[float
     return curves
 
 
+def _details_over_steps(at_steps: list[Measurement], plan: AnalysisPlan) -> dict[str, list[Any]]:
+    """The `details_by_step` of each analysis. A step at which one failed has an empty list."""
+    wanted = [(one.analysis.name, detail) for one in plan.requests for detail in one.analysis.details_by_step]
+    return {
+        f"{name}/by_step/{detail}": [one.details.get(f"{name}/{detail}", []) for one in at_steps]
+        for name, detail in wanted
+    }
+
+
 def _notes_over_steps(at_steps: dict[int, list[Note]], known: list[Note]) -> list[Note]:
     """One note for each cause that came up at some time steps, unless the `known` notes have it already."""
     by_cause: dict[str, list[tuple[int, Note]]] = {}
@@ -104,7 +119,12 @@ def _notes_over_steps(at_steps: dict[int, list[Note]], known: list[Note]) -> lis
 
 
 def evaluate_arrays(
-    arrays: SampleArrays, plan: AnalysisPlan, device: torch.device, seed: int, refuse: bool = False
+    arrays: SampleArrays,
+    plan: AnalysisPlan,
+    device: torch.device,
+    seed: int,
+    memory: Memory | None,
+    refuse: bool = False,
 ) -> tuple[Measurement, list[Note]]:
     """`evaluate` for one set of arrays."""
     measurement, notes = failed(plan, arrays.problem) if arrays.problem else (_blank(), [])
@@ -116,7 +136,14 @@ def evaluate_arrays(
     features = FeatureMatrix.of(arrays.features, device)
     width = arrays.sizes["n_features"]
     data = AnalysisInput(
-        features, arrays.labels, arrays.latents, arrays.examples, arrays.steps, width, arrays.n_duplicates
+        features,
+        arrays.labels,
+        arrays.latents,
+        arrays.examples,
+        arrays.steps,
+        arrays.identities,
+        width,
+        arrays.n_duplicates,
     )
     # A layer that no analysis can read gets one note, not one for each analysis.
     failures: dict[str, list[str]] = {}
@@ -132,7 +159,8 @@ def evaluate_arrays(
         _add_marks(measurement, analysis, [one.mark for one in arrays.notes if uses_labels or not one.is_about_labels])
         for suffix in _suffixes(request):
             try:
-                notes += _run_and_record(measurement, request, suffix, _shuffled(data, seed) if suffix else data, seed)
+                given = _shuffled(data, seed) if suffix else data
+                notes += _run_and_record(measurement, request, suffix, given, seed, memory)
             except Exception as error:  # a bad layer, or a user's function, must not end a training run
                 if refuse and isinstance(error, TooLargeError):
                     raise
@@ -192,7 +220,12 @@ def _run(request: AnalysisRequest, data: AnalysisInput, seed: int) -> dict[str, 
 
 
 def _run_and_record(
-    measurement: Measurement, request: AnalysisRequest, suffix: str, data: AnalysisInput, seed: int
+    measurement: Measurement,
+    request: AnalysisRequest,
+    suffix: str,
+    data: AnalysisInput,
+    seed: int,
+    memory: Memory | None,
 ) -> list[Note]:
     """Run one analysis, put its result into `measurement`, and return the notes that it warned of."""
     analysis, name = request.analysis, request.analysis.name
@@ -200,7 +233,9 @@ def _run_and_record(
         measurement.values.update({f"{name}/{key}": value for key, value in _run(request, data, seed).items()})
         return []
     with collecting_notes() as notes, without_warnings():
-        result = _run(request, data, seed)
+        result = _run(request, replace(data, earlier=memory.earlier(name)) if memory else data, seed)
+    if memory and "to_keep" in result:
+        memory.keep(name, result["to_keep"])
     for measure in analysis.measures:
         if result[measure.name] is not None:
             measurement.values[f"{name}/{measure.name}{suffix}"] = float(result[measure.name])

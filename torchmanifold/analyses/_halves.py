@@ -13,6 +13,7 @@ import torch
 from torchmanifold._tensors import Random
 from torchmanifold.analyses._evaluate import arrays_of, evaluate_arrays
 from torchmanifold.analyses._measurement import Measurement
+from torchmanifold.analyses._memory import Memory
 from torchmanifold.analyses._plan import AnalysisPlan
 from torchmanifold.functional import classes_of_latents, deal_folds
 from torchmanifold.sampling import LayerSamples, SampleArrays
@@ -22,27 +23,28 @@ _FIRST_SEED = 2**31  # far from the seeds of the repeats
 
 
 def with_halves(
-    measurement: Measurement, samples: LayerSamples, plan: AnalysisPlan, device: torch.device, count: int
+    measurement: Measurement,
+    samples: LayerSamples,
+    plan: AnalysisPlan,
+    device: torch.device,
+    memory: Memory,
+    count: int,
 ) -> Measurement:
     """The measurement of `samples`, with the values of `count` random halves of them, also at each time step."""
     first_seed = _FIRST_SEED + count * samples.whole.options.seed
-    seeds = range(first_seed, first_seed + count)
+
+    def values_of_halves(step: int | None, arrays: SampleArrays) -> dict[str, list[float]]:
+        halves = [
+            evaluate_arrays(_random_half(arrays, seed), plan, device, seed, memory.of(step, seed))[0].values
+            for seed in range(first_seed, first_seed + count)
+            if not arrays.problem
+        ]
+        keys = dict.fromkeys(key for values in halves for key in values)
+        return {key: [float(f"{values.get(key, np.nan):.7g}") for values in halves] for key in keys}
+
     whole, by_step = arrays_of(samples)
-    return replace(
-        measurement,
-        halves=_values_of_halves(whole, plan, device, seeds),
-        halves_by_step=[_values_of_halves(arrays, plan, device, seeds) for _, arrays in by_step],
-    )
-
-
-def _values_of_halves(
-    arrays: SampleArrays, plan: AnalysisPlan, device: torch.device, seeds: range
-) -> dict[str, list[float]]:
-    if arrays.problem:
-        return {}
-    halves = [evaluate_arrays(_random_half(arrays, seed), plan, device, seed)[0].values for seed in seeds]
-    keys = dict.fromkeys(key for values in halves for key in values)
-    return {key: [float(f"{values.get(key, np.nan):.7g}") for values in halves] for key in keys}
+    at_steps = [values_of_halves(step, arrays) for step, arrays in by_step]
+    return replace(measurement, halves=values_of_halves(None, whole), halves_by_step=at_steps)
 
 
 def _random_half(arrays: SampleArrays, seed: int) -> SampleArrays:

@@ -40,6 +40,8 @@ class Measurement:
     """Each key's values on random halves of the sample. Repeats that share their examples get their error from them."""
     halves_by_step: list[dict[str, list[float]]] = field(default_factory=list)
     """The same at each time step of `by_step`."""
+    memory: dict[str, list[Any]] = field(default_factory=dict, repr=False)
+    """What `drift` keeps for the next measurement, in a private form. Only each layer's latest measurement has it."""
 
     @property
     def inseparable(self) -> bool:

@@ -1,6 +1,7 @@
 """The entries in the table of analyses for the methods that train readouts."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from torchmanifold import functional as F
@@ -38,6 +39,28 @@ LINEAR_PROBE = Analysis(
         Measure("chance"),
     ),
     details=("classes", "class_accuracy"),
+)
+
+KNN = replace(
+    LINEAR_PROBE,
+    name="knn",
+    title="Nearest-neighbour accuracy",
+    function=F.knn,
+    measures=(
+        replace(LINEAR_PROBE.measures[0], sentence="Higher means that more points have neighbours of their own class."),
+        *LINEAR_PROBE.measures[1:],
+    ),
+)
+
+COLLAPSE = Analysis(
+    name="collapse",
+    title="Neural collapse",
+    function=F.collapse,
+    takes=Takes.LABELS,
+    measures=(
+        Measure("nc1", "Lower means that classes are tighter, along the directions between their means.", called="NC1"),
+        Measure("nc2", "Lower means that the class means lie at more equal angles, as on a regular simplex."),
+    ),
 )
 
 HEBBIAN = Analysis(
@@ -189,4 +212,4 @@ ABSTRACTION = Analysis(
     details=("factor_ccgp", "factor_parallelism"),
 )
 
-ENTRIES = (LINEAR_PROBE, HEBBIAN, SHATTERING, TWIST, SELECTIVITY, ABSTRACTION)
+ENTRIES = (LINEAR_PROBE, HEBBIAN, SHATTERING, TWIST, SELECTIVITY, ABSTRACTION, KNN, COLLAPSE)

@@ -1,14 +1,15 @@
 """The table of built-in analyses, and `Glossary`, which says what a logged key such as `"glue/capacity"` means."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from torchmanifold.analyses import _capacity, _dimension, _readouts
+from torchmanifold.analyses import _capacity, _dimension, _drift, _readouts
 from torchmanifold.analyses._entry import Analysis, Measure
-from torchmanifold.analyses._measurement import SHUFFLED, Measurement
+from torchmanifold.analyses._measurement import Measurement
 
-ANALYSES = {entry.name: entry for entry in (*_capacity.ENTRIES, *_readouts.ENTRIES, *_dimension.ENTRIES)}
+_ENTRIES = (*_capacity.ENTRIES, *_readouts.ENTRIES, *_dimension.ENTRIES, _drift.DRIFT)
+ANALYSES = {entry.name: entry for entry in _ENTRIES}
 DEFAULT_ANALYSES = ("glue", "hebbian", "local_fci")
 RESERVED = (
     *("glue", "mean_field", "sparse", "simulated", "hebbian", "shattering", "twist"),
@@ -36,10 +37,7 @@ class Glossary:
 
     @classmethod
     def of(cls, *runs: Iterable[Measurement]) -> "Glossary":
-        """Work out which analyses were replaced in any of these runs. Each run's measurements must include its latest.
-
-        No stored format records this, so it is read from the last measurement that holds each key.
-        """
+        """Work out which analyses were replaced in any of these runs, from the last measurement of each key."""
         replaced, has_classes = set(), False
         for measurements in runs:
             last: dict[str, Measurement] = {}
@@ -75,28 +73,27 @@ class Glossary:
         return [key for key in dict.fromkeys(built_in + keys) if self.measure(key).sentence]
 
 
-def built_in_measure(key: str, values: Mapping[str, float]) -> Measure | None:
-    """The table's description of `key`, unless the other keys of `values` show that a user's function gave it.
+def owner_condition(name: str, is_built_in: bool) -> dict[str, str]:
+    """The entry of `Measurement.conditions` that says whose function gave the values of the analysis `name`."""
+    return {f"{name}/functions": "the built-in" if is_built_in else "your own"}
 
-    Unlike `Glossary.of`, this needs only the values of one measurement, of any epoch.
+
+def built_in_measure(key: str, one: Measurement) -> Measure | None:
+    """The table's description of `key`, unless a user's function gave it in this measurement."""
+    return _MEASURES[key] if key in _MEASURES and _is_built_in(ANALYSES[key.partition("/")[0]], one) else None
+
+
+def _is_built_in(entry: Analysis, one: Measurement) -> bool:
+    """Whether the values under the entry's name are its own.
+
+    Reports before version 3 do not record that. There the built-in gave details or effects, or NaN under all its keys.
     """
-    name = key.partition("/")[0]
-    return _MEASURES[key] if key in _MEASURES and _has_built_in_keys(ANALYSES[name], values) else None
-
-
-def _has_built_in_keys(entry: Analysis, values: Mapping[str, float]) -> bool:
-    """An analysis whose name is not reserved always gives all its measures, if only as NaN, and no other."""
-    if entry.name in RESERVED:
-        return True
+    ((condition, built_in),) = owner_condition(entry.name, True).items()
+    if entry.name in RESERVED or condition in one.conditions:
+        return one.conditions.get(condition, built_in) == built_in
     prefix = f"{entry.name}/"
-    given = {key.removesuffix(SHUFFLED) for key in values if key.startswith(prefix)}
-    return given == {prefix + measure.name for measure in entry.measures}
-
-
-def _is_built_in(entry: Analysis, latest: Measurement) -> bool:
-    """A user's function may give the same keys, but no details or effects. The built-in does, or has failed."""
-    prefix = f"{entry.name}/"
-    if entry.name in RESERVED or any(key.startswith(prefix) for key in (*latest.details, *latest.effects)):
-        return True
-    has_failed = all(math.isnan(value) for key, value in latest.values.items() if key.startswith(prefix))
-    return _has_built_in_keys(entry, latest.values) and (has_failed or not entry.details)
+    has_failed = all(
+        prefix + measure.name in one.values and math.isnan(one.values[prefix + measure.name])
+        for measure in entry.measures
+    )
+    return has_failed or any(key.startswith(prefix) for key in (*one.details, *one.effects))

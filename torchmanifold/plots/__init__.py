@@ -21,7 +21,7 @@ are a *picture*. No plot computes statistics: values, errors and tests all come 
 """
 
 from torchmanifold.plots._changes import differences, drivers
-from torchmanifold.plots._details import alignment, hebbian, multiscale, twist
+from torchmanifold.plots._details import alignment, cka, hebbian, multiscale, twist
 from torchmanifold.plots._gallery import pictures
 from torchmanifold.plots._logged import released_pictures
 from torchmanifold.plots._manifolds import classes, dichotomies, twist_space
@@ -31,6 +31,7 @@ from torchmanifold.plots._rendering import Picture
 
 __all__ = [
     "alignment",
+    "cka",
     "classes",
     "dichotomies",
     "differences",

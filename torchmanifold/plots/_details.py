@@ -1,6 +1,7 @@
 """Plots of the matrices and curves that a report keeps for each layer's latest measurement."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,20 +10,52 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchmanifold.analyses import ANALYSES
+from torchmanifold.analyses import ANALYSES, cka_between
 from torchmanifold.plots import _canvas
-from torchmanifold.results import Measurement, Records, latest_of, marks_of, require
+from torchmanifold.results import Measurement, Records, latest_of, marks_of, require, split_by_step
 
 _ALIGNMENTS = {"signed_center": "centre with centre", "axis": "axis with axis", "center_axis": "centre (row) with axis"}
 
 
-def alignment(report: Records, layer: str, *, split: str | None = None, ax: Any = None) -> Figure:
-    """GLUE's three alignment matrices of a layer, as last measured. `ax` is three axes."""
-    one = latest_with(report, layer, "glue/classes", split)
+def alignment(
+    report: Records, layer: str, *, split: str | None = None, ax: Any = None, time_step: int | None = None
+) -> Figure:
+    """GLUE's three alignment matrices of a layer, as last measured. `ax` is three axes.
+
+    With `time_step`, they are those of that step within a trial, from `per_step=True`.
+    """
+    one = latest_with(report, layer, "glue/classes" if time_step is None else "glue/by_step/classes", split)
+    if time_step is not None:
+        steps = steps_with_alignments(one)
+        if time_step not in steps:
+            raise KeyError(f"The time step {time_step!r} has no alignments; these have: {list(steps)}.")
+        one = steps[time_step]
     classes = [str(name) for name in one.details["glue/classes"]]
     figure, panels = _canvas.panels(ax, 11.5, 3.5 + _canvas.label_height(classes), 3)
     for axes, name in zip(panels, _ALIGNMENTS, strict=True):
         alignment_matrix(axes, one, name)
+    return figure
+
+
+def steps_with_alignments(one: Measurement) -> dict[float, Measurement]:
+    """What was measured at each time step that has alignment matrices, with the step in its layer's name."""
+    steps = split_by_step(one).items()
+    return {step: replace(at, layer=f"{at.layer}, step {step:g}") for step, at in steps if "glue/classes" in at.details}
+
+
+def cka(report: Records, *, split: str | None = None, ax: Axes | None = None) -> Figure:
+    """The linear CKA between every two layers, as last measured. The report needs the analysis `drift`."""
+    latest = [one for one in latest_of(report, split).values() if one.memory]
+    if not latest:
+        raise KeyError("CKA between layers needs the analysis 'drift', which was not asked for, or failed.")
+    names = [one.layer for one in latest]
+    figure, axes = _canvas.canvas(ax, 4.8 + _canvas.label_height(names), 3.6 + _canvas.label_height(names))
+    matrix = [[cka_between(first, second) for second in latest] for first in latest]
+    colors = colormaps[rcParams["image.cmap"]].with_extremes(bad="0.85")
+    _canvas.color_bar(axes, axes.imshow(matrix, cmap=colors, vmin=0, vmax=1, aspect="auto", interpolation="nearest"))
+    for axis in "xy":
+        _canvas.name_ticks(axes, axis, names)
+    _canvas.set_title(axes, "CKA between layers", doubts_of(latest, "drift"))
     return figure
 
 

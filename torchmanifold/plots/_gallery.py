@@ -118,12 +118,24 @@ class _OneRun:
             draw = partial(_details.alignment_matrix, one=self.latest[layer], name="signed_center")
             panels.append(Panel(f"alignment/{layer}", draw))
         yield "glue", "glue/classes", caption, panels
+        for layer in self._layers_with("glue/by_step/classes"):
+            steps = _canvas.spaced(list(_details.steps_with_alignments(self.latest[layer]).values()), 3)
+            draw = partial(_details.alignment_matrix, name="signed_center")
+            yield (
+                "glue",
+                "glue/steps",
+                _captions.ALIGNMENT,
+                [Panel(f"alignment/{at.layer}", partial(draw, one=at)) for at in steps],
+            )
+
         keys = ("glue/capacity", "glue/dimension", "glue/radius")
         held = [key for key in keys if self._layers_with(_manifolds.by_dichotomy(key))]
         panels = [self._panel(f"{key}/dichotomies", _manifolds.dichotomies, key) for key in held]
         yield "glue", "glue/dichotomies", _captions.DICHOTOMIES, panels
 
     def _other_details(self) -> Iterator[_Plan]:
+        if sum(bool(one.memory) for one in self.latest.values()) > 1:
+            yield "drift", "drift/layers", _captions.CKA, [self._panel("cka", _details.cka, rows=len(self.latest))]
         if self._layers_with("hebbian/curve_error"):
             yield "hebbian", "hebbian/curves", _captions.HEBBIAN, [self._panel("hebbian/curve", _details.hebbian)]
         fits = self._each_layer(_details.multiscale, "local_fci/local_kept", 2)

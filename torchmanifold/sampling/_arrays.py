@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torchmanifold._errors import Note
+from torchmanifold._tensors import scramble
 from torchmanifold.sampling._label_doubts import label_doubts
 from torchmanifold.sampling._options import SampleOptions
 from torchmanifold.sampling._repeats import repeated
@@ -26,6 +27,8 @@ class SampleArrays:
     examples: np.ndarray | None = None
     """The example of each point, numbered from 0, where an example gives several or the user gave groups."""
     steps: np.ndarray | None = None
+    identities: np.ndarray | None = None
+    """A hash of each point's step and inputs or, where those are not known, of its position and label."""
     sample_id: str = ""
     sizes: dict[str, int] = field(default_factory=dict)
     conditions: dict[str, str] = field(default_factory=dict)
@@ -157,6 +160,9 @@ def _fill_in(points: np.ndarray, sample: Sample, arrays: SampleArrays) -> None:
         arrays.steps = points["step"]
         examples = np.stack([points["id"], points["stream"]], axis=1)
         arrays.examples = np.unique(examples, axis=0, return_inverse=True)[1].ravel()
+    by_position = scramble(points["id"], 0) + scramble(points["class_key"], 1)
+    of_examples = scramble(points["fingerprint"], 0) if points["fingerprint"].all() else by_position
+    arrays.identities = of_examples + scramble(points["step"], 2)
     identity = [points["id"], points["step"], points["class_key"]]
     if points["group"][0] is not None:
         arrays.examples = np.unique(points["group"].tolist(), return_inverse=True)[1]

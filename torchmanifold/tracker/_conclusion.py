@@ -10,7 +10,7 @@ import torch
 
 from torchmanifold._errors import Note, describe
 from torchmanifold._tensors import sharing_the_cores
-from torchmanifold.analyses import AnalysisPlan, Measurement, add_notes, evaluate, failed, with_halves
+from torchmanifold.analyses import AnalysisPlan, Measurement, Memory, add_notes, evaluate, failed, with_halves
 from torchmanifold.results import share_most_examples
 from torchmanifold.sampling import Gather, LayerSamples, alone
 from torchmanifold.tracker._merging import SampledPass, Task
@@ -84,16 +84,18 @@ def _analyse(sampled: SampledPass, task: Task, plan: AnalysisPlan, device: torch
     """Analyse one layer with one seed, and add what went wrong while it was sampled."""
     layer, seed = task
     diagnostics, problem = sampled.diagnostics[layer], sampled.diagnostics[layer].problem
+    samples, memory = sampled.samples[task], Memory(dict(sampled.memories.get(task, {})), (sampled.epoch, sampled.step))
     try:
-        measurement, notes = failed(plan, problem) if problem else evaluate(sampled.samples[task], plan, device, refuse)
+        measurement, notes = failed(plan, problem) if problem else evaluate(samples, plan, device, refuse, memory)
     except (MemoryError, RuntimeError) as error:  # the sample did not fit on the device
         measurement, notes = failed(plan, describe(error))
     if "n_examples" in measurement.sizes:
         measurement.sizes["n_available_examples"] = max(sampled.n_examples, measurement.sizes["n_examples"])
     if sampled.n_halves and share_most_examples([measurement]):
-        measurement = with_halves(measurement, sampled.samples[task], plan, device, sampled.n_halves)
+        measurement = with_halves(measurement, samples, plan, device, memory, sampled.n_halves)
         notes.append(_SHARED_EXAMPLES)
     measurement.conditions.update(sampled.conditions.get(layer, {}))
+    measurement.memory.update(memory.slots)
     # A doubt about the layer's points concerns every analysis of them.
     marks = [note.mark for note in diagnostics.notes if note.mark]
     for name in plan.settings() if marks else ():

@@ -36,6 +36,8 @@ class SampledPass:
     """For each layer, the options that its values depend on."""
     n_halves: int = 0
     """How many random halves of a sample to analyse too, if it holds most of the data."""
+    memories: dict[Task, dict[str, list[Any]]] = field(default_factory=dict)
+    """The `Measurement.memory` that each sample's analyses go on from."""
 
     def stored(self) -> dict[str, Any]:
         """Itself, in the types that `torch.load(weights_only=True)` accepts."""

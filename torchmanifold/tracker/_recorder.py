@@ -147,6 +147,7 @@ class Recorder:
             attached.clock.advise(epoch, step, is_heard=self.is_first_process)
         with attached.clock.counting(), stopping_together(self.is_shared):
             sampled = self._merge(passes, epoch, step, all_to_the_first=False)
+            self._recall(sampled)
             with own_randomness(devices_of(attached.model), self.options.sample.seed):
                 conclusion = conclude(sampled, self.options.plan, attached.device, attached.gather, progress, refuse)
         self._record(conclusion, replace)
@@ -171,6 +172,7 @@ class Recorder:
             if any((one.epoch, one.step) != (epoch, step) or one.split in splits for one in earlier):
                 self._catch_up()
         if sampled:
+            self._recall(sampled)
             self.jobs.append(Job(sampled, tag))
             self._hand_over_number = next(_SHARED_HAND_OVERS) if self.is_shared else 0
             if self._leads:
@@ -288,6 +290,12 @@ class Recorder:
             merged, self.target_kinds[split] = merge(one_pass, epoch, step, all_to_the_first)
             sampled += [merged] if merged.diagnostics else []
         return sampled
+
+    def _recall(self, passes: list[SampledPass]) -> None:
+        """Give each sample the memory of its last measurement."""
+        last = {(one.split, one.layer, one.seed): one.memory for one in self.report.measurements if one.memory}
+        for one in passes:
+            one.memories = {task: last.get((one.split, *task), {}) for task in one.samples}
 
     def _record(self, conclusion: Conclusion, replace: bool) -> None:
         """Add measurements to the report, and raise each warning once for all the layers that it concerns."""

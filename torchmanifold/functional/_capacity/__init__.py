@@ -22,4 +22,5 @@ Files:
     _sparse.py      the theory of one class against the rest, which replaces each class by a ball
     _centers.py     how those two remove the correlations between class centres
     _ball.py        the capacity of balls
+    _margin.py      the margin of the best hyperplane, which is read beside capacity
 """

@@ -6,7 +6,17 @@ import torch
 from torch import Tensor
 
 from torchmanifold._errors import check_count, check_number
-from torchmanifold._tensors import Array, Random, as_matrix, as_tensor, check_size, gram_matrix, standardize
+from torchmanifold._tensors import (
+    ROUNDING,
+    Array,
+    Random,
+    as_feature_matrix,
+    as_matrix,
+    as_tensor,
+    check_size,
+    gram_matrix,
+    standardize,
+)
 from torchmanifold.functional._manifolds import as_manifolds
 
 
@@ -18,8 +28,9 @@ class SpectrumResult:
     """The fewest principal components that explain the share `variance`."""
     participation_ratio: Tensor
     """(Σλ)² / Σλ², which is k if k components share the variance equally."""
-    parallel_analysis: Tensor
-    """The number of leading eigenvalues above the 95th percentile for independently shuffled features."""
+    parallel_analysis: Tensor | None
+    """The number of leading eigenvalues above the 95th percentile for independently shuffled features. It is None
+    with `n_shuffles=0`."""
     pca_radius: Tensor | None
     """The mean of `class_pca_radius`."""
     pca_dimension: Tensor | None
@@ -30,6 +41,12 @@ class SpectrumResult:
     """The participation ratio of each class; 0 for a single point."""
     explained_variance: Tensor
     """The eigenvalues, largest first, as shares of their sum."""
+    rankme: Tensor
+    """exp of the entropy of σ / Σσ, for the singular values σ of the points, which are not centred. It is k if k
+    directions are equally strong, and falls towards 1 as features collapse."""
+    alpha: Tensor
+    """The exponent of λ ∝ rank^−α: minus the slope of log λ against log rank, with each rank weighted by 1 / rank.
+    Eigenvalues that are zero but for rounding are left out, and with fewer than two others it is NaN."""
 
 
 @dataclass(frozen=True)
@@ -55,13 +72,17 @@ def spectrum(
     center: bool = True,
     seed: int = 0,
 ) -> SpectrumResult:
-    """Variance threshold, participation ratio and parallel analysis; with labels, per-class PCA geometry.
+    """Counts of principal components, RankMe and the spectrum's exponent; with labels, per-class PCA geometry.
+
+    RankMe is from Garrido et al., "RankMe: Assessing the Downstream Performance of Pretrained Self-Supervised
+    Representations by Their Rank". For the exponent see Agrawal et al., "α-ReQ: Assessing Representation Quality in
+    Self-Supervised Learning by measuring eigenspectrum decay".
 
     Args:
         points: `(n, N)`.
         labels: optional `(n,)`, for the PCA radius and dimension of Chou et al.
         variance: the share that `variance_dimension` must explain.
-        n_shuffles: surrogate data sets for parallel analysis.
+        n_shuffles: surrogate data sets for parallel analysis, which takes most of the time. 0 leaves it out.
         center: measure class centres from the global mean, not from the origin.
 
     >>> from torchmanifold.synthetic import hypercube
@@ -69,28 +90,26 @@ def spectrum(
     3
     """
     check_number("variance", variance, above=0, most=1)
-    check_count("n_shuffles", n_shuffles)
-    matrix = _at_least_three(as_matrix(points, "points"))
-    standard, random = standardize(matrix), Random(seed, matrix.device)
-    shares = _variance_shares(standard)
-    columns = standard.T.contiguous()
-    orders = (random.uniform(*columns.shape).argsort(dim=1) for _ in range(n_shuffles))
-    null = [_variance_shares(columns.gather(1, order)) for order in orders]
-    significant = shares > torch.stack(null).quantile(0.95, dim=0) + 1e-12
+    check_count("n_shuffles", n_shuffles, least=0)
+    cloud = as_feature_matrix(points, "points")
+    matrix = _at_least_three(cloud.points)
+    shares = _shares_of(cloud.gram if len(matrix) <= matrix.shape[1] else gram_matrix(cloud.standard.T))
 
     radius = dimension = None
     if labels is not None:
-        classes = as_manifolds(matrix, labels).split(standardize(matrix, center))
+        classes = as_manifolds(matrix, labels).split(cloud.standard if center else standardize(matrix, False))
         radius, dimension = torch.stack([_class_geometry(rows) for rows in classes]).unbind(dim=1)
     return SpectrumResult(
         variance_dimension=_components_for(shares, variance),
         participation_ratio=1 / shares.square().sum(),
-        parallel_analysis=significant.double().cumprod(dim=0).sum(),
+        parallel_analysis=_parallel_analysis(cloud.standard, shares, n_shuffles, seed) if n_shuffles else None,
         pca_radius=None if radius is None else radius.mean(),
         pca_dimension=None if dimension is None else dimension.mean(),
         class_pca_radius=radius,
         class_pca_dimension=dimension,
         explained_variance=shares,
+        rankme=_rankme(matrix),
+        alpha=_decay_exponent(shares),
     )
 
 
@@ -142,10 +161,30 @@ def _smaller_gram(matrix: Tensor) -> Tensor:
     return gram_matrix(matrix if len(matrix) <= matrix.shape[1] else matrix.T)
 
 
-def _variance_shares(centered: Tensor) -> Tensor:
-    """Return the eigenvalues of the covariance, largest first, as shares of their sum. A transpose gives the same."""
-    values = torch.linalg.eigvalsh(_smaller_gram(centered)).flip(0).clamp_min(0)
+def _shares_of(products: Tensor) -> Tensor:
+    """Return the eigenvalues of XXᵀ or XᵀX, largest first, as shares of their sum."""
+    values = torch.linalg.eigvalsh(products).flip(0).clamp_min(0)
     return values / values.sum()
+
+
+def _parallel_analysis(standard: Tensor, shares: Tensor, n_shuffles: int, seed: int) -> Tensor:
+    columns, random = standard.T.contiguous(), Random(seed, standard.device)
+    orders = (random.uniform(*columns.shape).argsort(dim=1) for _ in range(n_shuffles))
+    null = [_shares_of(_smaller_gram(columns.gather(1, order))) for order in orders]
+    return (shares > torch.stack(null).quantile(0.95, dim=0) + 1e-12).double().cumprod(dim=0).sum()
+
+
+def _rankme(points: Tensor) -> Tensor:
+    singular_values = _shares_of(_smaller_gram(points)).sqrt()
+    return torch.special.entr(singular_values / singular_values.sum()).sum().exp()
+
+
+def _decay_exponent(shares: Tensor) -> Tensor:
+    """Minus the slope of a weighted least-squares line through (log rank, log share)."""
+    heights = shares[shares > ROUNDING**2 * shares[0]].log()
+    ranks = torch.ones_like(heights).cumsum(dim=0)
+    places = ranks.log() - (ranks.log() / ranks).sum() / (1 / ranks).sum()
+    return -(places * heights / ranks).sum() / (places.square() / ranks).sum()
 
 
 def _components_for(shares: Tensor, variance: float) -> Tensor:

@@ -12,7 +12,9 @@ right. They use these words:
 
 The files:
 
-- `_linear_probe.py`: the cross-validated accuracy of classifying the points.
+- `_linear_probe.py`: the cross-validated accuracy of classifying the points. `_knn.py` is that of a vote among
+  neighbours, and `_accuracy.py` gives both their error bar.
+- `_collapse.py`: how near the classes are to single points, for which the nearest class mean is the best readout.
 - `_shattering.py`: how many dichotomies can be decoded.
 - `_selectivity.py`: how many of those need a twist, beside a code whose units each follow one factor.
 - `_abstraction.py`: whether a factor's readout carries over to conditions that it never saw.

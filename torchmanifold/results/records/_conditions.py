@@ -13,13 +13,13 @@ from fnmatch import fnmatchcase
 from functools import partial
 from typing import Any
 
-from torchmanifold.analyses import ANALYSES, FROM_SAMPLE, Measurement
+from torchmanifold.analyses import ANALYSES, FROM_SAMPLE, Measurement, owner_condition
 from torchmanifold.results.records._plain import plain
 from torchmanifold.results.records._records import Records, glossary_of
 
 OF_THE_LAYER = ("pooling", "select", "code of pooling", "code of select")
 """Conditions that each layer has its own of. They say how it is read, and need not be equal between layers."""
-_EFFORT = ("n_draws", "n_tasks", "n_centers", "solver", "seed")
+_EFFORT = ("n_draws", "n_tasks", "n_centers", "n_shuffles", "solver", "seed")
 """Options that change how closely a value is measured, and not what is measured."""
 _LONGEST = 40
 
@@ -39,7 +39,7 @@ def conditions_of(settings: Mapping[str, Any], users: Container[str]) -> dict[st
     analyses = settings.get("analyses")
     for analysis, given in analyses.items() if isinstance(analyses, Mapping) else ():
         is_built_in = analysis in ANALYSES and analysis not in users
-        conditions[f"{analysis}/functions"] = "the built-in" if is_built_in else "your own"
+        conditions |= owner_condition(analysis, is_built_in)
         for option in inspect.signature(ANALYSES[analysis].function).parameters.values() if is_built_in else ():
             if option.kind is option.KEYWORD_ONLY and option.name not in (*_EFFORT, *FROM_SAMPLE):
                 text = repr(plain((given or {}).get(option.name, option.default)))

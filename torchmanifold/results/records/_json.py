@@ -12,7 +12,7 @@ from torchmanifold.results.records._records import Records
 
 FORMAT = "torchmanifold-report"
 FORMAT_VERSION = 3
-_OPTIONAL = ("marks", "effects", "sample_id", "by_step", "conditions", "halves", "halves_by_step")
+_OPTIONAL = ("marks", "effects", "sample_id", "by_step", "conditions", "halves", "halves_by_step", "memory")
 """Fields of a measurement that are stored only if they hold something. Version 2 added four, and version 3 the rest."""
 _SPECIAL = {None: math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
 

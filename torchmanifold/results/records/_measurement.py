@@ -16,11 +16,13 @@ def marks_of(measurement: Measurement, key: str) -> list[str]:
 def split_by_step(measurement: Measurement) -> dict[float, Measurement]:
     """A measurement for each time step within a trial, with the values of that step. Only `per_step` gives any."""
     curves = {key: curve for key, curve in measurement.by_step.items() if key != "step"}
-    at_steps = {}
+    at_steps, by_step = {}, {key: rows for key, rows in measurement.details.items() if "/by_step/" in key}
     for index, step in enumerate(measurement.by_step.get("step", ())):
         values = {key: curve[index] for key, curve in curves.items()}
         halves = measurement.halves_by_step[index] if measurement.halves_by_step else {}
-        at_steps[step] = replace(measurement, values=values, halves=halves, effects={}, by_step={}, halves_by_step=[])
+        details = {key.replace("/by_step/", "/"): rows[index] for key, rows in by_step.items() if rows[index]}
+        own = replace(measurement, values=values, halves=halves, details=details)
+        at_steps[step] = replace(own, effects={}, by_step={}, halves_by_step=[])
     return at_steps
 
 

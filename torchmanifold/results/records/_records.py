@@ -76,7 +76,7 @@ def in_order(times: Iterable[Time]) -> list[Time]:
 
 
 def add(report: Records, measurements: list[Measurement], in_place_of_the_time: bool = False) -> None:
-    """Append measurements. Earlier ones of the same layer and split lose their details, which keeps reports small.
+    """Append measurements. Earlier ones of the same layer and split lose their details and memory, to save space.
 
     With `in_place_of_the_time`, what the report holds for their split, epoch and step goes.
     """
@@ -88,7 +88,7 @@ def add(report: Records, measurements: list[Measurement], in_place_of_the_time: 
 
     replaced = {(one.split, one.epoch, one.step) for one in measurements if in_place_of_the_time}
     earlier = (
-        replace(one, details={}) if one.details and is_superseded(one) else one
+        replace(one, details={}, memory={}) if (one.details or one.memory) and is_superseded(one) else one
         for one in report.measurements
         if (one.split, one.epoch, one.step) not in replaced
     )

@@ -57,7 +57,7 @@ def estimate(runs: Sequence[Repeats], key: str) -> Estimate:
     values = [mean_of(repeats, key) for repeats in runs]
     value = sum(values) / len(values)
     measurements = [one for repeats in runs for one in repeats]
-    inseparable, measure = any(one.misleads(key) for one in measurements), built_in_measure(key, runs[0][0].values)
+    inseparable, measure = any(one.misleads(key) for one in measurements), built_in_measure(key, runs[0][0])
     follows_width = measure is not None and measure.follows_width and math.isfinite(value) and not inseparable
     widths = distinct(filter(None, (one.sizes.get("n_analyzed_features") for one in measurements)))
     return Estimate(

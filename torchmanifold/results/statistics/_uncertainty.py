@@ -118,7 +118,7 @@ def mean_of(repeats: Repeats, key: str) -> float:
 def error_of_repeats(repeats: Repeats, key: str) -> Uncertainty:
     """The error of the mean over one run's repeats."""
     suffix = SHUFFLED if key.endswith(SHUFFLED) else ""
-    measure = built_in_measure(key.removesuffix(suffix), repeats[0].values)
+    measure = built_in_measure(key.removesuffix(suffix), repeats[0])
     names = (measure.uncertainty, measure.stderr) if measure else (None, None)
     halves = _halves(repeats, key)
     if len(repeats) < 2 and not any(names) and not halves:
@@ -221,7 +221,7 @@ def _paired_error(a: Repeats, b: Repeats, key: str) -> Uncertainty:
     if first_samples != second_samples or not all(one.sample_id for one in a):
         return UNKNOWN
     pairs = list(zip(sorted(a, key=lambda one: one.seed), sorted(b, key=lambda one: one.seed), strict=True))
-    total, measure = math.nan, built_in_measure(key, a[0].values)
+    total, measure = math.nan, built_in_measure(key, a[0])
     if measure and measure.paired and all(key in one.effects for one in (*a, *b)):
         total = _mean_square([measure.paired(first.effects[key], second.effects[key]) for first, second in pairs])
     changes = [mean_of([second], key) - mean_of([first], key) for first, second in pairs]

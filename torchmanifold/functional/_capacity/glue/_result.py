@@ -34,7 +34,8 @@ class GlueResult:
     neurons_needed: Tensor
     """P / capacity."""
     packable_classes: Tensor
-    """capacity · N."""
+    """capacity · N. With `dichotomies="random"`, about the most such classes that N features can separate at random.
+    One class against the rest is far easier, and there this is no limit on the number of classes."""
     readout_error: Tensor
     """P / (N · capacity)."""
     classes: tuple[Any, ...]
