@@ -1,6 +1,7 @@
 """The other analyses, each against the plain way of computing it."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import torch
@@ -21,6 +22,21 @@ from torchmanifold.functional._capacity._centers import relative_to_center
 def row(name, ours, peer=None, theirs=None):
     own = median_seconds(ours, repeats=3)
     print_row(name, own, *(["none", "", ""] if peer is None else [peer, theirs, theirs / own]))
+
+
+def companions():
+    """What drift, RankMe with α, collapse and kNN add to the default analyses, with which they share a Gram matrix."""
+    batches, default = [real_features(10, 50, 1568)], dict.fromkeys(["glue", "hebbian", "local_fci"])
+    added = {name: {name: {}} for name in ("drift", "collapse", "knn", "margin")}
+    added["spectrum, with n_shuffles=0"] = {"spectrum": {"n_shuffles": 0}}
+    added["all but margin"] = {
+        name: options for one in added.values() for name, options in one.items() if name != "margin"
+    }
+    trackers = [tm.Tracker(torch.nn.Identity(), "output", default | one) for one in [{}, *added.values()]]
+    rounds = [[seconds(partial(one.measure, batches, epoch)) for one in trackers] for epoch in range(30)]
+    base, *others = np.median(rounds[1:], axis=0)
+    for name, time in zip(added, others, strict=True):
+        print_row(f"Adding {name}", time - base, "the default analyses", base, f"{time / base - 1:+.0%}")
 
 
 def local_fci():
@@ -109,6 +125,7 @@ def large_local_fci():
 
 if __name__ == "__main__":
     print_row("analysis", "ours, s", "peer", "peer, s", "ratio", header=True)
+    companions()
     hebbian()
     mean_field()
     shattering(1)

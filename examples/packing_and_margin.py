@@ -37,13 +37,11 @@ def most_packable(radius):
     return fits
 
 
-print(
-    "radius | simulated | random: from 10, 30 classes | one against the rest: from 10, 300 classes | separable of 300"
-)
+print("radius | simulated | random, from 10 classes | one against the rest, from 10 | from 300 | separable of 300")
 for radius in (0.25, 0.5, 1):
-    at_random = [F.glue(*classes(count, radius), dichotomies="random").packable_classes for count in (10, 30)]
+    at_random = F.glue(*classes(10, radius), dichotomies="random")
     few, many = (F.glue(*classes(count, radius)) for count in (10, 300))
-    values = ", ".join(f"{value:.0f}" for value in [*at_random, few.packable_classes, many.packable_classes])
+    values = " | ".join(f"{one.packable_classes:.0f}" for one in (at_random, few, many))
     print(f"{radius} | {most_packable(radius)} | {values} | {many.separable_fraction:.0%}", flush=True)
 
 images, labels = fashion.load(train=False)

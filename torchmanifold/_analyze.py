@@ -131,6 +131,9 @@ def analyze(
     for measurement in report.measurements:
         measurement.notes.extend(doubts)
         measurement.conditions["pooling"] = read_options.pooling
+        if recording.steps is not None:
+            n_bins = 1 if read_options.pooling == "steps" else len(recording.steps)
+            measurement.conditions["numbers of time steps in a point"] = str(n_bins * bin_size)
         if measurement.by_step and recording.steps is not None:
             steps = np.array(measurement.by_step["step"], int)
             measurement.by_step["step"] = recording.steps[steps].tolist()

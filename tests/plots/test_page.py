@@ -28,7 +28,7 @@ def test_the_first_screen_says_what_happened():
     first_screen = Page("out").text.split("What drove capacity")[0].replace("\xa0", " ")
     for sentence in [
         "GLUE capacity rose in deep (0.250 to 0.750 from epoch 0 to epoch 2, +0.500 ± 0.014)",
-        "Effects on capacity: dimension ×3.00",
+        "Effects on capacity: ×3.00 from dimension",
         "no clear change in early",
         "Shuffled labels give 0.0500",
         "on train is higher than on val in deep (+0.250 ± 0.014)",

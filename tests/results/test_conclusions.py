@@ -14,7 +14,7 @@ from tests.plots.support import Page
 from tests.support import QUICK, ROOT, first_digits, our_warnings
 from torchmanifold import plots
 from torchmanifold.analyses import MARKS
-from torchmanifold.results import capacity_changes, findings_of, summary
+from torchmanifold.results import capacity_changes, findings_of, in_order, summary
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmanifold.ManifoldWarning")
 PIXELS, LABELS = first_digits(20)
@@ -86,6 +86,24 @@ def picking(index):
     return lambda output: output[:, index]
 
 
+class Picker:
+    def __init__(self, index):
+        self.index = index
+
+    def __call__(self, output):
+        return output[:, self.index]
+
+
+def with_a_global(index):
+    return eval("lambda output: output[:, INDEX]", {"INDEX": index})
+
+
+def with_an_empty_cell(cuts=False):
+    if cuts:
+        index = 0
+    return lambda output: output[:, index] if cuts else output
+
+
 @pytest.mark.parametrize(
     ("first", "second", "flag"),
     [
@@ -96,7 +114,13 @@ def picking(index):
         ({"select": lambda output: output[:, 0]}, {"select": lambda output: output[:, 1]}, "code of select"),
         ({"select": picking(0)}, {"select": picking(1)}, "code of select"),
         ({"select": partial(step, 0)}, {"select": partial(step, 1)}, "code of select"),
-        ({"select": picking(1)}, {"select": picking(1)}, None),
+        ({"select": picking([0])}, {"select": picking([1])}, "code of select"),
+        ({"select": picking(np.array([0]))}, {"select": picking(np.array([1]))}, "code of select"),
+        ({"select": Picker(0)}, {"select": Picker(1)}, "code of select"),
+        ({"select": torch.no_grad()(picking(0))}, {"select": torch.no_grad()(picking(1))}, "code of select"),
+        ({"select": with_a_global(0)}, {"select": with_a_global(1)}, "code of select"),
+        ({"select": torch.no_grad()(picking(1))}, {"select": torch.no_grad()(picking(1))}, None),
+        ({"select": with_an_empty_cell()}, {"select": with_an_empty_cell()}, None),
         ({}, {"standardize": True}, "unequal standardize"),
         ({}, {"analyses": {"glue": {"bias": "free"}}}, "unequal bias"),
         ({}, {"analyses": {"glue": {"bias": True, "n_draws": 20}, "fci": {}}}, None),
@@ -113,6 +137,42 @@ def test_options_that_change_on_a_resume_are_flagged_if_they_matter(first, secon
     after.measure(batches, 1)
     test = tm.compare(after.report)["a"]
     assert (flag in test.flags[0] and test.significant is None) if flag else not test.flags
+
+
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ([(None, None), (1, None), (10, None), (2, None)], [0, 1, 3, 2]),
+        ([(0, 10), (1, 20), (0, 30)], [0, 1, 2]),
+        ([(1, 5), (0, 9), (0, 5)], [2, 1, 0]),
+    ],
+)
+def test_times_without_an_epoch_or_from_a_second_phase_keep_their_place(given, expected):
+    assert in_order(given) == [given[index] for index in expected]
+
+
+def test_fewer_points_are_no_turn_in_separability():
+    run = tracker(6)
+    for epoch, step in enumerate([1, 10]):
+        run.measure([(FEATURES[:40:step, :6] + torch.randn(40 // step, 6), LABELS[:40:step])], epoch)
+    assert "became" not in said(run.report)
+    assert "from epoch 0 to epoch 1 do not compare" in " ".join(findings_of(run.report, "val").doubts)
+
+
+def test_a_layer_of_tokens_is_not_ranked_among_pooled_ones():
+    steps = torch.stack([noisy(1), noisy(1)], dim=1)
+    report = measured(steps, steps, steps, pooling={"a": "steps", "*": "mean"})
+    assert "values of a do not compare with those of the other layers" in " ".join(findings_of(report, "val").doubts)
+
+
+def test_recordings_that_average_unequal_numbers_of_steps_do_not_compare():
+    steps = torch.stack([noisy(1) for _ in range(4)], dim=1)
+    early, late, long = (
+        tm.analyze(steps, LABELS, QUICK, axes="point,time,feature", window=window)
+        for window in [(0, 2), (2, 4), (0, 4)]
+    )
+    assert not tm.compare(early, late)["features"].flags
+    assert tm.compare(early, long)["features"].flags == ("unequal numbers of time steps in a point (2 and 4)",)
 
 
 def test_a_released_report_is_compared_by_its_settings():
@@ -147,7 +207,7 @@ def test_a_factor_is_credited_only_with_an_error_bar_and_equal_widths():
         return sentence
 
     assert "mostly through a lower radius" in causes(wide, tight, repeats=2)
-    assert re.search(r"rose ×[\d.]+\. Effects on capacity: dimension ×", causes(wide, tight))
+    assert re.search(r"rose ×[\d.]+\. Effects on capacity: ×", causes(wide, tight))
     narrower = causes(wide, tight[:, :120], repeats=2)
     assert "mostly" not in narrower
     assert "max_features=120" in narrower
@@ -188,6 +248,7 @@ def test_tables_lead_with_the_number_to_trust_and_explain_their_marks():
     assert "† formula reads high: real readouts do better" in report.table("hebbian/error")
     assert "†" not in report.table("hebbian/simulated_error")
     report.save("out")
+    assert "No error bar for error, correlation, signal signal factorization, signal noise" in Page("out").text
     assert "Simulated Hebbian error at epoch 0" in Page("out").text
 
     features, latents = tm.synthetic.power_law_code(300)

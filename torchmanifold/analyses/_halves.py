@@ -18,7 +18,7 @@ from torchmanifold.analyses._plan import AnalysisPlan
 from torchmanifold.functional import classes_of_latents, deal_folds
 from torchmanifold.sampling import LayerSamples, SampleArrays
 
-_FEWEST_EXAMPLES = 4  # of a class, for half of them to have a spread
+_FEWEST_UNITS = 4  # examples of a class, or classes, for half of them to have a spread
 _FIRST_SEED = 2**31  # far from the seeds of the repeats
 
 
@@ -57,11 +57,14 @@ def _random_half(arrays: SampleArrays, seed: int) -> SampleArrays:
         class_of = classes_of_latents(torch.from_numpy(arrays.latents)).numpy()
     else:
         class_of = np.zeros(n_points, int)
-    n_examples = np.bincount(np.unique(np.stack([class_of, example_of]), axis=1)[0])
-    if np.median(n_examples) < _FEWEST_EXAMPLES <= len(n_examples):
-        class_of, example_of = np.zeros(n_points, int), class_of
+    classes_of_examples = np.unique(np.stack([class_of, example_of]), axis=1)[0]
+    are_within_classes = len(classes_of_examples) == len(np.unique(example_of))
+    sizes = np.bincount(classes_of_examples)
+    strata, units = class_of, example_of
+    if are_within_classes and np.median(sizes) < _FEWEST_UNITS and len(sizes) >= _FEWEST_UNITS:
+        strata, units = np.zeros(n_points, int), class_of
 
-    folds = deal_folds(torch.from_numpy(class_of), torch.from_numpy(example_of), 2, Random(seed, purpose="halves"))
-    rows = folds.numpy() == 0
+    folds = deal_folds(torch.from_numpy(strata), torch.from_numpy(units), 2, Random(seed, purpose="halves"))
+    rows = folds.numpy() == seed % 2  # of an odd number, the larger and the smaller half in turn
     by_point = {name: value[rows] for name, value in vars(arrays).items() if isinstance(value, np.ndarray)}
     return replace(arrays, **by_point)

@@ -126,13 +126,14 @@ def _find_in_tree(tree: Tree, options: ReadOptions, needs_labels: bool) -> Sourc
             setattr(found, role, _read_targets(tree, names, role, options))
             found.origins[role] = ", ".join(map(repr, names))
     if needs_labels and found.labels is None and options.labels is None:
-        paths += _names_given(options.groups, "groups") or []
-        _refuse_unnamed_labels(tree, found, [*paths, *(_names_given(options.latents, "latents") or ["latents"])])
+        _refuse_unnamed_labels(tree, found, paths, options)
     return found
 
 
-def _refuse_unnamed_labels(tree: Tree, found: SourceArrays, used_paths: list[str]) -> None:
+def _refuse_unnamed_labels(tree: Tree, found: SourceArrays, feature_paths: list[str], options: ReadOptions) -> None:
     """Raise if the classes are unknown while the tree holds an unused array, which may be the labels."""
+    used_paths = [*feature_paths, *(_names_given(options.latents, "latents") or ["latents"])]
+    used_paths += _names_given(options.groups, "groups") or []
     has_classes = "class" in found.roles or (not found.roles and isinstance(found.features, ArrayList))
     if not has_classes and set(tree.root.names) - {path.strip("/") for path in used_paths}:
         raise ValueError(

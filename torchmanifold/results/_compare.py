@@ -11,8 +11,8 @@ from torchmanifold.results.records._lookup import Layers, at_epoch, by_time, req
 from torchmanifold.results.records._records import Records, Runs, as_runs, glossary_of
 from torchmanifold.results.statistics._differences import Difference, differences_by_layer
 from torchmanifold.results.statistics._uncertainty import Coverage
-from torchmanifold.results.text._cells import FootnotedTable, cell, listed, remedy
-from torchmanifold.results.text._phrases import direction_of, is_open, signed, verdict
+from torchmanifold.results.text._cells import FootnotedTable, cell, listed
+from torchmanifold.results.text._phrases import direction_of, is_open, signed, verdict, why_open
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -137,8 +137,9 @@ def comparison_of(
     if names is None:
         names = _names_within(runs_a[0], first, second, splits) if is_matched else ("a", "b")
     notes = _notes(first, second, list(tests), is_matched, is_one_split)
+    alike = [layer for layer, one in tests.items() if len(one.flags) == 1]  # but for one side being inseparable
     for name, side, other in [(names[0], first, second), (names[1], second, first)]:
-        only = [layer for layer in tests if other.is_inseparable(layer, key) and not side.is_inseparable(layer, key)]
+        only = [layer for layer in alike if other.is_inseparable(layer, key) and not side.is_inseparable(layer, key)]
         notes += [f"Separable only for {name}: {listed(only)}."] if only and against is None else []
     comparison = Comparison(key, names, tests, notes)
     comparison._glossary, comparison._coverages = glossary_of(*runs), coverages
@@ -156,7 +157,7 @@ def table_of(comparison: Comparison) -> FootnotedTable:
     order = f"difference = {' − '.join(reversed(comparison.names))}"
     table.notes.append("; ".join(filter(None, [order, direction_of(comparison.key, comparison._glossary)])))
     if any(is_open(one) for one in comparison.values()):
-        table.notes.append(f"cannot tell: no error bar covers the examples. {remedy(comparison._is_repeated)}")
+        table.notes.append(why_open(comparison._is_repeated))
     table.notes += comparison.notes
     return table
 

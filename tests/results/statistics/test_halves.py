@@ -42,6 +42,16 @@ def test_the_error_of_a_mean_is_right_alone_and_paired(labels, copies):
     assert typical(paired) == pytest.approx(0.1 * (copies / 120) ** 0.5, rel=0.25)
 
 
+def test_three_subjects_that_each_have_every_class_get_a_wide_enough_bar():
+    subjects, n_covered = np.arange(120) // 40, 0
+    for seed in range(30):
+        random = np.random.default_rng(seed)
+        values = random.normal(size=(3, 1))[subjects] + 0.1 * random.normal(size=(120, 2))
+        report = analysed(values, np.arange(120) % 10, seed, groups=subjects)
+        n_covered += abs(report.value(KEY, "features")) < 2 * report.uncertainty(KEY, "features")
+    assert n_covered >= 26
+
+
 def test_values_stay_and_only_shared_examples_cost_halves():
     values = np.random.default_rng(0).normal(size=(120, 2))
     with our_warnings() as messages:

@@ -100,7 +100,7 @@ def test_the_factor_that_moved_capacity_is_named(after, verb, driver):
 def test_no_factor_is_credited_that_ties_or_gave_less_than_half(after):
     sentence = findings_of(capacities((4, 1, 0.5), after), "val").results[0]
     assert "mostly" not in sentence
-    assert "dimension ×1.33" in sentence
+    assert "×1.33 from dimension" in sentence
 
 
 @pytest.mark.parametrize(("utility", "words"), [(0.504, "no clear change"), (0.506, "rose")])

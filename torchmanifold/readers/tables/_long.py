@@ -90,13 +90,7 @@ def pivot(table: Table, found: SourceArrays, axes: list[tuple[str, int]]) -> Non
         keys["point" if role == "class" else role].append(_key(table, column, is_ordered=role == "time"))
     if not any(role == "point" for role, _ in axes):
         raise ValueError("Expected `axes` to name the column that tells the points apart, as in point=trial.")
-    for name in ("labels", "latents", "groups"):
-        values = getattr(found, name)
-        if values is not None and name not in found.origins and len(values) != len(table.frame):
-            raise ValueError(f"Expected the `{name}` of a long table to be in its columns, or one for each row.")
-        if values is not None and name != "latents":  # trials may be numbered anew in each class and group
-            setattr(found, name, labels_with_gaps(values))
-            keys["point"].append(pd.factorize(getattr(found, name))[0])
+    keys["point"] += _keys_of_targets(table, found)
 
     no_key = [np.zeros(len(table.frame))]
     places = [table.frame.groupby(keys[role] or no_key, sort=role == "time").ngroup().to_numpy() for role in keys]
@@ -120,6 +114,22 @@ def pivot(table: Table, found: SourceArrays, axes: list[tuple[str, int]]) -> Non
     by_column = ", ".join(f"{role} by {table.names[column]!r}" for role, column in axes)
     found.origins["features"] += f" of a long table ({by_column})"
     found.gap_hint = "A combination that has no row is missing too: if it means zero, add its row."
+
+
+def _keys_of_targets(table: Table, found: SourceArrays) -> list[np.ndarray]:
+    """Check that the targets have an entry for each row, and return the labels and the groups as further keys.
+
+    They are keys because trials may be numbered anew in each class and group.
+    """
+    keys = []
+    for name in ("labels", "latents", "groups"):
+        values = getattr(found, name)
+        if values is not None and name not in found.origins and len(values) != len(table.frame):
+            raise ValueError(f"Expected the `{name}` of a long table to be in its columns, or one for each row.")
+        if values is not None and name != "latents":
+            setattr(found, name, labels_with_gaps(values, name))
+            keys.append(pd.factorize(getattr(found, name))[0])
+    return keys
 
 
 def _key(table: Table, column: int, is_ordered: bool) -> np.ndarray:

@@ -5,13 +5,19 @@ such as which classes it has.
 """
 
 import inspect
-import re
+import math
 import zlib
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import partial
+from itertools import islice
+from operator import attrgetter, itemgetter
 from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
 
 from torchmanifold.analyses import ANALYSES, FROM_SAMPLE, Measurement, owner_condition
 from torchmanifold.results.records._plain import plain
@@ -60,19 +66,39 @@ def with_conditions(report: Records) -> list[Measurement]:
     return [replace(one, conditions=by_layer[one.layer]) for one in report.measurements]
 
 
-def _code_of(value: Any) -> str:
-    """Text that tells two functions apart, such as two lambdas: their code, and the plain values that they hold."""
+def _code_of(value: Any, depth: int = 6) -> str:
+    """Text that tells two functions apart, such as two lambdas: their code, and the settings that they refer to.
+
+    What training may change is left out: modules' weights, and arrays of floats.
+    """
+    if value is None or isinstance(value, int | float | str | bytes | slice | range | itemgetter | attrgetter):
+        return repr(value)
+    if isinstance(value, np.ndarray | Tensor):
+        is_of_indices = "int" in str(value.dtype) or "bool" in str(value.dtype)
+        return repr(value.tolist()) if is_of_indices and math.prod(value.shape) < 10**6 else "array"
+    parts = [_code_of(part, depth - 1) for part in _parts_of(value)] if depth else []
+    return f"{type(value).__name__}({', '.join(parts)})"
+
+
+def _parts_of(value: Any) -> Iterable[Any]:
+    if isinstance(value, tuple | list | dict):
+        return islice(value.items() if isinstance(value, dict) else value, 10**4)
     if isinstance(value, partial):
-        return _code_of((value.func, value.args, tuple(value.keywords.items())))
-    if isinstance(value, tuple):
-        return f"({', '.join(map(_code_of, value))})"
-    if inspect.isfunction(value) or inspect.ismethod(value):
-        held = inspect.getclosurevars(value).nonlocals.values()
-        plain_values = tuple(one for one in held if isinstance(one, int | float | str | slice))
-        return _code_of((value.__code__, value.__defaults__, plain_values))
+        return value.func, value.args, value.keywords
     if inspect.iscode(value):
-        return _code_of((value.co_code, value.co_consts, value.co_names))
-    return re.sub(r" at 0x\w+", "", repr(value))
+        return value.co_code, value.co_consts, value.co_names
+    if inspect.ismethod(value):
+        return [value.__func__]
+    if inspect.isfunction(value):
+        held = [value.__globals__.get(name) for name in value.__code__.co_names]
+        for cell in value.__closure__ or ():
+            with suppress(ValueError):  # a variable that was never assigned
+                held.append(cell.cell_contents)
+        return value.__code__, value.__defaults__, *held
+    if isinstance(value, nn.Module):
+        return [repr(value)] if next(value.parameters(), None) is None else []
+    is_users_object = callable(value) and not inspect.isclass(value)
+    return [getattr(value, "__name__", None), *(getattr(value, "__dict__", {}).items() if is_users_object else ())]
 
 
 def _digest(text: str) -> str:

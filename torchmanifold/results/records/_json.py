@@ -14,6 +14,7 @@ FORMAT = "torchmanifold-report"
 FORMAT_VERSION = 3
 _OPTIONAL = ("marks", "effects", "sample_id", "by_step", "conditions", "halves", "halves_by_step", "memory")
 """Fields of a measurement that are stored only if they hold something. Version 2 added four, and version 3 the rest."""
+_OF_NUMBERS = ("effects", "by_step", "halves", "halves_by_step")
 _SPECIAL = {None: math.nan, "Infinity": math.inf, "-Infinity": -math.inf}
 
 
@@ -67,9 +68,7 @@ def _measurement(stored: dict[str, Any]) -> Measurement:
     values = _values(stored["values"])
     # The names of classes stay as they are, since a class may be called "Infinity".
     details = {key: item if key.endswith("/classes") else _numbers(item) for key, item in stored["details"].items()}
-    nested = {
-        name: _numbers(stored[name]) for name in ("effects", "by_step", "halves", "halves_by_step") if name in stored
-    }
+    nested: dict[str, Any] = {name: _numbers(stored[name]) for name in _OF_NUMBERS if name in stored}
     return Measurement(**{**stored, "values": values, "details": details, **nested})
 
 

@@ -68,11 +68,18 @@ def glossary_of(*runs: Records) -> Glossary:
 
 
 def in_order(times: Iterable[Time]) -> list[Time]:
-    """The times from first to last: by their epochs and steps, or as they came if those do not say."""
+    """The times from first to last, by their epochs and steps. One that has neither keeps its place."""
     times = distinct(times)
-    if all(epoch is not None for epoch, _ in times):
-        return sorted(times, key=lambda time: (time[0], math.inf if time[1] is None else time[1]))
-    return sorted(times, key=lambda time: time[1] or 0) if all(step is not None for _, step in times) else times
+    timed = [time for time in times if time != (None, None)]
+    steps = [step for _, step in timed if step is not None]
+    has_steps = len(steps) == len(timed)
+    if has_steps and steps == sorted(set(steps)):
+        return times  # whatever the epochs, which a second phase of training may count from 0 again
+    if all(epoch is not None for epoch, _ in timed):
+        timed.sort(key=lambda time: (time[0], math.inf if time[1] is None else time[1]))
+    elif has_steps:
+        timed.sort(key=lambda time: time[1] or 0)
+    return [time if time == (None, None) else timed.pop(0) for time in times]
 
 
 def add(report: Records, measurements: list[Measurement], in_place_of_the_time: bool = False) -> None:

@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
+from typing import NamedTuple
 
 from torchmanifold.analyses import Measurement
 from torchmanifold.results.records._lists import distinct
@@ -16,6 +17,7 @@ from torchmanifold.results.records._lookup import Layers, at_epoch, by_time, tim
 from torchmanifold.results.records._measurement import repeats_by_step
 from torchmanifold.results.records._records import Records
 from torchmanifold.results.statistics._differences import Difference, difference_of
+from torchmanifold.results.statistics._likeness import flags_of
 from torchmanifold.results.statistics._uncertainty import Coverage, Repeats, mean_of
 
 CAPACITY = "glue/capacity"
@@ -96,15 +98,34 @@ def leading_layers(layers: Layers, key: str, sign: int) -> list[str]:
     return [layer for layer in layers if not differs(layer)]
 
 
-def turns_in_separability(report: Records, split: str | None, key: str) -> dict[str, tuple[bool, str]]:
-    """For each layer that is separable at its last time but not at its first, or the reverse: which, and since when."""
-    turns = {}
+class Turn(NamedTuple):
+    """A layer that is separable at its last time but not at its first, or the reverse."""
+
+    layer: str
+    is_separable: bool
+    ends: tuple[str, str]
+    """The names of its first time, and of the time since when it has been as it is now."""
+    flags: list[str]
+    """How the measurements at those times are unlike, which may be all that turned."""
+
+
+def turns_in_separability(report: Records, split: str | None, key: str) -> list[Turn]:
+    """Each layer's `Turn`, if it has one."""
+    turns = []
     for layer, history in _histories(report, split).items():
-        known = [(time, is_sound(repeats, key)) for time, repeats in history if math.isfinite(mean_of(repeats, key))]
-        starts = [next(run) for _, run in groupby(known, key=lambda pair: pair[1])]
-        if starts and starts[0][1] != starts[-1][1]:
-            turns[layer] = starts[-1][1], starts[-1][0]
+        known = [(time, repeats) for time, repeats in history if math.isfinite(mean_of(repeats, key))]
+        starts = [next(run) for _, run in groupby(known, key=lambda pair: is_sound(pair[1], key))]
+        if len(starts) % 2 == 0 and starts:
+            (start, first), (since, later) = starts[0], starts[-1]
+            turns.append(Turn(layer, is_sound(later, key), (start, since), flags_of([first], [later], key)))
     return turns
+
+
+def unlike_layers(layers: Layers, key: str) -> dict[str, list[str]]:
+    """The flags of each layer that does not compare with most of the others, as one of tokens among pooled ones."""
+    against = [{name: flags_of([one], [other], key) for name, other in layers.items()} for one in layers.values()]
+    flagged = [{name: flags for name, flags in by_layer.items() if flags} for by_layer in against]
+    return min(flagged, key=len, default={})
 
 
 def across_layers(report: Records, split: str | None, key: str = CAPACITY) -> list[Change]:

@@ -21,7 +21,7 @@ def flags_of(a: Sequence[Repeats], b: Sequence[Repeats], key: str) -> list[str]:
 def unequal_widths(widths: Iterable[int]) -> list[str]:
     """A mark for geometry that is compared across these numbers of features, unless they are all equal."""
     found = set(widths)
-    return [f"unequal widths change geometry; max_features={min(found)} evens them"] if len(found) > 1 else []
+    return [f"unequal widths bias this; max_features={min(found)} evens them"] if len(found) > 1 else []
 
 
 def span(counts: Sequence[int]) -> str:
@@ -61,6 +61,8 @@ def _other_classes(first: list[Measurement], second: list[Measurement]) -> list[
         choices = [{str(one.seed) if has_chosen_classes(one) else "all" for one in side} for side in (first, second)]
     if choices[0] == choices[1] or min(map(len, choices)) > 1:
         return []
+    if not any(map(has_chosen_classes, (*first, *second))):
+        return ["different classes; if only their labels differ, give both sides the same ones"]
     return ["different classes; give both sides the same `seed` and `classes`, or measure with `repeats=3`"]
 
 

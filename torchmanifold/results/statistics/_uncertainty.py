@@ -192,13 +192,15 @@ def _error_of_mean(
         common = spread * overlap / (1 - overlap)
         return Uncertainty(((spread / n + common, n - 1),), Coverage(examples=True), common)
     halves = [value for value in halves if math.isfinite(value)]
-    if _spread(halves) > 0:
+    freedom = min(len(halves), repeats[0].sizes.get("n_examples", math.inf)) - 1  # a few subjects allow few halves
+    if _spread(halves) > 0 and freedom > 0:
         variance = _spread(halves)
         if is_paired:
-            # Most of a paired error is from the draws, which `spread` shows and the mean over repeats reduces.
+            # Most of a paired error is from the draws. `spread` is their variance in one repeat, and the mean has
+            # 1 / n of it. Few repeats show it poorly, so at most half is taken off.
             variance = max(variance - spread * (1 - 1 / n), variance / 2)
         coverage = Coverage(examples=True, lacks_classes=lacks_classes)
-        return Uncertainty(((variance, len(halves) - 1),), coverage, max(variance - spread / n, 0))
+        return Uncertainty(((variance, freedom),), coverage, max(variance - spread / n, 0))
     if spread > 0:
         return Uncertainty(((spread / n, n - 1),), Coverage(shares_examples=overlap is not None))
     return Uncertainty(((draws / n, math.inf),)) if math.isfinite(draws) else UNKNOWN
@@ -338,11 +340,12 @@ def _class_share(one: Measurement) -> float:
 def _halves(repeats: Repeats, key: str) -> list[float]:
     """The values of all the repeats' random halves, brought to the scale of the whole sample's.
 
-    A dimension reads lower on half of the points, and then also scatters less. A value near 0 has no such scale.
+    A dimension reads lower on half of the points, and then also scatters less. A value within four deviations
+    of 0 has no such scale. The limits on the ratio were chosen with `benchmarks/halves.py`.
     """
     halves = [value for one in repeats for value in one.halves.get(key, ())]
     finite = [value for value in halves if math.isfinite(value)]
-    if not _mean(finite) ** 2 > 16 * _spread(finite):
+    if not abs(_mean(finite)) > 4 * math.sqrt(_spread(finite)):
         return halves
     ratio = min(max(mean_of(repeats, key) / _mean(finite), 2 / 3), 3 / 2)
     return [ratio * value for value in halves]

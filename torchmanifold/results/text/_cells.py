@@ -68,19 +68,25 @@ class FootnotedTable:
     _covers: dict[str, list[str]] = field(default_factory=dict)
     _has_inseparable: bool = False
     _widths: list[int] = field(default_factory=list)
+    _following_width: list[str] = field(default_factory=list)
     _without_error: dict[str, bool] = field(default_factory=dict)
     """The subjects of the values that have no error bar, and whether each was measured with repeats."""
 
     def show(self, one: Estimate, subject: str = "", error: bool = True) -> str:
         """The text of a cell. A footnote names its `subject` if the table's errors cover different things."""
         if error:
-            self.cover(one.error.covers, subject)
-        if not one.error.is_known and math.isfinite(one.value):
-            self._without_error[subject] = one.is_repeated
+            self.explain_error(one, subject)
         self._has_inseparable |= one.inseparable
         self._widths += one.widths
+        self._following_width += [subject] if one.widths else []
         text = with_error(one.value, one.error.size) if error else cell(one.value)
         return text + self.symbols(one.marks) + ("*" if one.inseparable else "")
+
+    def explain_error(self, one: Estimate, subject: str) -> None:
+        """Have a footnote say what the estimate's error covers, or that it has none."""
+        self.cover(one.error.covers, subject)
+        if not one.error.is_known and math.isfinite(one.value):
+            self._without_error[subject] = one.is_repeated
 
     def cover(self, covers: str, subject: str = "") -> None:
         """Have a footnote say what the error of `subject` covers."""
@@ -98,10 +104,11 @@ class FootnotedTable:
             is_told_apart = len(self._covers) > 1 and all(subjects)
             lines.append(f"± of {listed(subjects)} covers {covers}" if is_told_apart else f"± covers {covers}")
         if self._without_error:
-            subjects = listed([subject or "these values" for subject in self._without_error], most=12)
-            lines.append(f"No error bar for {subjects}. {remedy(all(self._without_error.values()))}")
+            covered = {subject for subjects in self._covers.values() for subject in subjects}
+            lacking = [f"some values of {one}" if one in covered else one for one in self._without_error]
+            lines.append(f"No error bar for {listed(lacking, most=12)}. {remedy(all(self._without_error.values()))}")
         lines += [f"{_symbol(index)} {explained(mark)}" for index, mark in enumerate(self._marks)]
-        lines += unequal_widths(self._widths)
+        lines += [f"{listed(distinct(self._following_width), most=12)}: {one}" for one in unequal_widths(self._widths)]
         return [*self.notes, *lines, *([INSEPARABLE] if self._has_inseparable else [])]
 
     def text(self) -> str:

@@ -81,6 +81,8 @@ class _Narrator:
         self.changes = _changes.across_time(report, split, self.key)
         self.is_repeated = all(len(repeats) > 1 for repeats in self.latest.values())
         self.values, self.floors = self._sound(self.key), self._sound(self.key + SHUFFLED)
+        self.turns = _changes.turns_in_separability(report, split, self.key)
+        self.unlike = _changes.unlike_layers({layer: self.latest[layer] for layer in self.values}, self.key)
 
     def results(self) -> list[str]:
         over_time = [*self._turned(), *self._rose_or_fell(), *self._did_not_move(), *self._past_the_peak()]
@@ -96,8 +98,8 @@ class _Narrator:
 
     def _turned(self) -> Iterator[str]:
         """Capacity means nothing while a layer is inseparable, so the tests of change cannot see this one."""
-        turns = _changes.turns_in_separability(self.report, self.split, self.key)
-        for (is_separable, time), layers in grouped((turn, layer) for layer, turn in turns.items()).items():
+        turns = grouped(((one.is_separable, one.ends[1]), one.layer) for one in self.turns if not one.flags)
+        for (is_separable, time), layers in turns.items():
             verb = "became separable" if is_separable else "stopped being separable"
             yield f"The classes {verb} at {time or 'a later time'} in {_phrases.some_of(layers, len(self.latest))}."
 
@@ -138,9 +140,9 @@ class _Narrator:
     def _across_layers(self) -> Iterator[str]:
         if not self.values:
             return
-        layers = {layer: self.latest[layer] for layer in self.values}
+        layers = {layer: self.latest[layer] for layer in self.values if layer not in self.unlike}
         top, bottom = (_changes.leading_layers(layers, self.key, sign) for sign in (1, -1))
-        low, high = (pick(self.values.values(), key=lambda one: one.value) for pick in (min, max))
+        low, high = (pick((self.values[layer] for layer in layers), key=lambda one: one.value) for pick in (min, max))
         lower = [layer for layer in bottom if layer not in top]
         if len(layers) == 1:
             claim = f"is {_shown(high)} in {named_layers(top)}"
@@ -242,8 +244,11 @@ class _Narrator:
             yield f"{self.name} is within noise of its value for shuffled labels in {named_layers(near)}."
 
     def _flagged(self) -> Iterator[str]:
-        flagged = grouped(((flag, one.ends), one.layer) for one in self.changes for flag in one.test.flags)
-        for (flag, ends), layers in flagged.items():
+        for flag, layers in grouped((flag, layer) for layer, flags in self.unlike.items() for flag in flags).items():
+            yield f"The values of {named_layers(layers)} do not compare with those of the other layers: {flag}."
+        flagged = [((flag, one.ends), one.layer) for one in self.changes for flag in one.test.flags]
+        flagged += [((flag, one.ends), one.layer) for one in self.turns for flag in one.flags]
+        for (flag, ends), layers in grouped(flagged).items():
             yield f"The values of {named_layers(layers)} {period(ends)} do not compare: {flag}."
 
     def _error_bars(self) -> Iterator[str]:
@@ -264,10 +269,8 @@ def _causes(change: Change) -> str:
     """Sentences, with a space before them, on what each factor did to capacity. One is named only if it was tested."""
     if not change.parts:
         return ""
-    effects = [f"{name} ×{math.exp(part):.2f}" for name, part in zip(FACTORS, change.parts, strict=True)]
-    text = f" Effects on capacity: {', '.join(effects)}" + "".join(
-        f" ({mark})" for mark in unequal_widths(change.widths)
-    )
+    effects = [f"×{math.exp(part):.2f} from {name}" for name, part in zip(FACTORS, change.parts, strict=True)]
+    text = f" Effects on capacity: {listed(effects)}" + "".join(f" ({mark})" for mark in unequal_widths(change.widths))
     if change.driver is None:
         return f"{text}."
     way = "higher" if change.test.difference * FACTORS[change.driver] > 0 else "lower"

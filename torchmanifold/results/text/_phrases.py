@@ -61,6 +61,11 @@ def is_open(test: Difference) -> bool:
     return test.significant is None and not test.flags and math.isfinite(test.difference)
 
 
+def why_open(is_repeated: bool) -> str:
+    """The footnote of a table that has a verdict which `is_open`."""
+    return f"cannot tell: no error bar covers the examples. {remedy(is_repeated)}"
+
+
 def signed(test: Difference) -> str:
     """A difference with its sign and its error, such as "+0.500 ± 0.014"."""
     return with_error(test.difference, test.uncertainty, signed=True)

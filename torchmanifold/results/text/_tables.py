@@ -5,10 +5,17 @@ from torchmanifold.results.records._keys import by_analysis, headlines, optimum_
 from torchmanifold.results.records._lists import distinct, grouped
 from torchmanifold.results.records._lookup import Layers, at_epoch, by_time, main_keys
 from torchmanifold.results.records._records import Records, Runs, as_runs, glossary_of
-from torchmanifold.results.statistics._changes import across_time
-from torchmanifold.results.statistics._estimates import Estimate, estimate, grid_of, latest_estimates, step_grid_of
-from torchmanifold.results.text._cells import FootnotedTable, error_text, listed, remedy
-from torchmanifold.results.text._phrases import direction_of, is_open, period, signed, verdict, words_of
+from torchmanifold.results.statistics._changes import Change, across_time
+from torchmanifold.results.statistics._estimates import (
+    Estimate,
+    Grid,
+    estimate,
+    grid_of,
+    latest_estimates,
+    step_grid_of,
+)
+from torchmanifold.results.text._cells import FootnotedTable, error_text, listed
+from torchmanifold.results.text._phrases import direction_of, is_open, period, signed, verdict, why_open, words_of
 
 _MOST_TIMES, _MOST_STEPS = 4, 12
 """The most times of training and the most time steps that a summary shows, so that it fits a terminal."""
@@ -60,7 +67,7 @@ def latest_table(reports: Runs, keys: list[str], split: str | None) -> Footnoted
             shown[optimum_of(key)] = "optimal"
         for column_key, header in shown.items():
             column = latest_estimates(runs, column_key, split).values()
-            _add_column(table, header, [table.show(one, name) for one in column])
+            _add_column(table, header, [table.show(one, name, error=header != "optimal") for one in column])
     table.notes += _directions(keys, glossary_of(*runs), is_one_analysis)
     return table
 
@@ -89,20 +96,24 @@ def _progress(report: Records, key: str) -> FootnotedTable:
     errors = [one.error for one in grid.cells[-1]]
     if any(error.is_known for error in errors):
         _add_column(table, "±", [error_text(error.size) for error in errors])
-        for error in errors:
-            table.cover(error.covers)
+    for one in grid.cells[-1]:
+        table.explain_error(one, key)
     _add_control(table, report, key, None, error=False)
-    changes = [change for change in across_time(report, None, key) if change.coverage]
+    _add_changes(table, across_time(report, None, key), grid)
+    table.notes += _directions([key], glossary_of(report))
+    return table
+
+
+def _add_changes(table: FootnotedTable, all_changes: list[Change], grid: Grid) -> None:
+    """Add a column with each layer's change and its verdict, and footnotes on the times that it is between."""
+    changes = [change for change in all_changes if change.coverage]
     if changes:
         texts = {change.layer: f"{signed(change.test)}, {verdict(change.test)}" for change in changes}
         _add_column(table, "change", [texts.get(layer, "") for layer in grid.layers])
     periods = grouped((period(change.ends), change.layer) for change in changes)
     table.notes += [f"change {one}{f' in {listed(periods[one])}' if len(periods) > 1 else ''}" for one in periods]
     if any(is_open(change.test) for change in changes):
-        is_repeated = all(one.is_repeated for one in grid.cells[-1])
-        table.notes.append(f"cannot tell: no error bar covers the examples. {remedy(is_repeated)}")
-    table.notes += _directions([key], glossary_of(report))
-    return table
+        table.notes.append(why_open(all(one.is_repeated for one in grid.cells[-1])))
 
 
 def _within_a_trial(latest: Layers, key: str) -> FootnotedTable:
