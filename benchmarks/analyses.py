@@ -28,10 +28,8 @@ def companions():
     """What drift, RankMe with α, collapse and kNN add to the default analyses, with which they share a Gram matrix."""
     batches, default = [real_features(10, 50, 1568)], dict.fromkeys(["glue", "hebbian", "local_fci"])
     added = {name: {name: {}} for name in ("drift", "collapse", "knn", "margin")}
-    added["spectrum, with n_shuffles=0"] = {"spectrum": {"n_shuffles": 0}}
-    added["all but margin"] = {
-        name: options for one in added.values() for name, options in one.items() if name != "margin"
-    }
+    added["drift, collapse and knn"] = dict.fromkeys(["drift", "collapse", "knn"])
+    added["all of spectrum, with n_shuffles=0"] = {"spectrum": {"n_shuffles": 0}}
     trackers = [tm.Tracker(torch.nn.Identity(), "output", default | one) for one in [{}, *added.values()]]
     rounds = [[seconds(partial(one.measure, batches, epoch)) for one in trackers] for epoch in range(30)]
     base, *others = np.median(rounds[1:], axis=0)

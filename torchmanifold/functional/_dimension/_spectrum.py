@@ -1,7 +1,9 @@
 """Linear dimension from the eigenvalues λ of the covariance: of all variance, or of what recurs with a stimulus."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,12 +11,14 @@ from torchmanifold._errors import check_count, check_number
 from torchmanifold._tensors import (
     ROUNDING,
     Array,
+    FeatureMatrix,
     Random,
     as_feature_matrix,
     as_matrix,
     as_tensor,
     check_size,
     gram_matrix,
+    one_blas_thread,
     standardize,
 )
 from torchmanifold.functional._manifolds import as_manifolds
@@ -93,7 +97,8 @@ def spectrum(
     check_count("n_shuffles", n_shuffles, least=0)
     cloud = as_feature_matrix(points, "points")
     matrix = _at_least_three(cloud.points)
-    shares = _shares_of(cloud.gram if len(matrix) <= matrix.shape[1] else gram_matrix(cloud.standard.T))
+    centred, uncentred = _both_spectra(cloud)
+    shares, singular_values = _as_shares(centred), _as_shares(uncentred).sqrt()
 
     radius = dimension = None
     if labels is not None:
@@ -108,7 +113,7 @@ def spectrum(
         class_pca_radius=radius,
         class_pca_dimension=dimension,
         explained_variance=shares,
-        rankme=_rankme(matrix),
+        rankme=torch.special.entr(singular_values / singular_values.sum()).sum().exp(),
         alpha=_decay_exponent(shares),
     )
 
@@ -161,22 +166,43 @@ def _smaller_gram(matrix: Tensor) -> Tensor:
     return gram_matrix(matrix if len(matrix) <= matrix.shape[1] else matrix.T)
 
 
-def _shares_of(products: Tensor) -> Tensor:
-    """Return the eigenvalues of XXᵀ or XᵀX, largest first, as shares of their sum."""
-    values = torch.linalg.eigvalsh(products).flip(0).clamp_min(0)
+def _as_shares(eigenvalues: Tensor) -> Tensor:
+    """Return rising eigenvalues with the largest first, as shares of their sum."""
+    values = eigenvalues.flip(0).clamp_min(0)
     return values / values.sum()
+
+
+@one_blas_thread()
+def _both_spectra(cloud: FeatureMatrix) -> tuple[Tensor, Tensor]:
+    """The eigenvalues of XXᵀ or XᵀX, for the points X with and without centring, in standard units."""
+    from scipy.linalg import eigvalsh_tridiagonal, lapack  # slow to import
+
+    standard, (n, width) = cloud.standard, cloud.points.shape
+    mean = cloud.points.mean(dim=0) * n / (cloud.points.flatten() @ standard.flatten())
+    if n > width:
+        scatter = gram_matrix(standard.T)
+        return torch.linalg.eigvalsh(scatter), torch.linalg.eigvalsh(scatter + n * mean.outer(mean))
+
+    # Mix the points by the reflection that makes the first one their mean, times √n. The others are then as if centred.
+    # So one matrix has the uncentred eigenvalues, and without its first row and column the centred ones.
+    mirror = np.full(n, n**-0.5) - np.eye(1, n)[0]
+    mirror *= math.sqrt(2 / (mirror @ mirror))
+    products, with_mean = cloud.host_gram, math.sqrt(n) * (standard @ mean).cpu().numpy()
+    pull = products @ mirror - (mirror @ products @ mirror) / 2 * mirror
+    products = products - np.outer(mirror, pull) - np.outer(pull, mirror)
+    products[:, 0] = with_mean - (mirror @ with_mean) * mirror
+    products[0, 0] = n * float(mean @ mean)
+    # The reduction to three diagonals is most of the work. It leaves the first coordinate alone, and so serves both.
+    _, diagonal, beside, _, _ = lapack.dsytrd(products, lower=1, lwork=32 * n)
+    centred, uncentred = (eigvalsh_tridiagonal(diagonal[at:], beside[at:], lapack_driver="sterf") for at in (1, 0))
+    return torch.from_numpy(np.r_[0, centred]).to(mean.device), torch.from_numpy(uncentred).to(mean.device)
 
 
 def _parallel_analysis(standard: Tensor, shares: Tensor, n_shuffles: int, seed: int) -> Tensor:
     columns, random = standard.T.contiguous(), Random(seed, standard.device)
     orders = (random.uniform(*columns.shape).argsort(dim=1) for _ in range(n_shuffles))
-    null = [_shares_of(_smaller_gram(columns.gather(1, order))) for order in orders]
+    null = [_as_shares(torch.linalg.eigvalsh(_smaller_gram(columns.gather(1, order)))) for order in orders]
     return (shares > torch.stack(null).quantile(0.95, dim=0) + 1e-12).double().cumprod(dim=0).sum()
-
-
-def _rankme(points: Tensor) -> Tensor:
-    singular_values = _shares_of(_smaller_gram(points)).sqrt()
-    return torch.special.entr(singular_values / singular_values.sum()).sum().exp()
 
 
 def _decay_exponent(shares: Tensor) -> Tensor:

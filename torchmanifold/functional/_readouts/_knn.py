@@ -48,8 +48,8 @@ def knn(features: Array, labels: Array, *, k: int = 5, groups: Array | None = No
         rows = np.arange(part.start, part.stop)
         squared = distances.to_all(rows).cpu().numpy()[:, order]  # shuffled, or ties would go to the first class
         squared[examples[rows, None] == examples[order]] = np.inf
-        nearest = np.argpartition(squared, min(k, len(classes)) - 1, axis=1)[:, :k]
-        is_another_example = np.isfinite(np.take_along_axis(squared, nearest, axis=1))
+        least, nearest = (one.numpy() for one in torch.from_numpy(squared).topk(min(k, len(classes)), largest=False))
+        is_another_example = np.isfinite(least)
         np.add.at(votes, (rows[:, None], classes[order][nearest]), is_another_example)
 
     members = torch.nn.functional.one_hot(manifolds.class_of).double()
