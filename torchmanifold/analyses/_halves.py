@@ -65,6 +65,7 @@ def _random_half(arrays: SampleArrays, seed: int) -> SampleArrays:
         strata, units = np.zeros(n_points, int), class_of
 
     folds = deal_folds(torch.from_numpy(strata), torch.from_numpy(units), 2, Random(seed, purpose="halves"))
-    rows = folds.numpy() == seed % 2  # of an odd number, the larger and the smaller half in turn
+    # The first fold always has the same size in each class. But of three subjects, it would always have two.
+    rows = folds.numpy() == (0 if are_within_classes else seed % 2)
     by_point = {name: value[rows] for name, value in vars(arrays).items() if isinstance(value, np.ndarray)}
     return replace(arrays, **by_point)
