@@ -20,7 +20,7 @@ from torchmanifold._arrays import dense
 from torchmanifold._errors import OptionError, closest, collecting_notes, in_users_words, speaking, warn
 from torchmanifold._labels import find_classes
 from torchmanifold._tensors import chunks
-from torchmanifold.analyses import ANALYSES, DEFAULT_ANALYSES, Analyses, Takes
+from torchmanifold.analyses import ANALYSES, DEFAULT_ANALYSES, Analyses, Takes, make_plan
 from torchmanifold.readers import ReadOptions, Recording, advise_on_memory, explaining_memory, read_recording, waiting
 from torchmanifold.report import Report
 from torchmanifold.sampling import SampleOptions
@@ -30,6 +30,20 @@ _LAYER = "features"
 _NO_LIMITS = {"samples_per_class": None, "max_classes": None, "max_features": None, "max_samples": None}
 _PASSED_ON = (*SampleOptions.__dataclass_fields__, "repeats", "plots", "select", "forward")
 """The names in `**options` that go to the Tracker."""
+_FOR_A_RECORDING = {
+    f"Layer {_LAYER!r}: ": "",
+    "The batches hold": "The data hold",
+    "If they do hold labels": "If there are",
+    "`unpack=`": "`labels=` or `latents=`",
+    ", as an IterableDataset does with several workers": "",
+    ", as in a dead or collapsed layer": "",
+    ", as a few units of most transformers do": "",
+    "a wider layer": "more features",
+    "; if the inputs differ, this layer has lost the difference": "",
+    "another seed or epoch": "another seed",
+    " of the metric, callback or command": "",
+}
+"""The words of the Tracker's messages that are about models, and what stands in their place."""
 _INSTEAD = {
     "output_dir": "Call `.save(folder)` on the report that is returned.",
     "model": "To measure a model, use `torchmanifold.probe`.",
@@ -119,7 +133,7 @@ def analyze(
         options = {**_NO_LIMITS, **_checked_options(options), "per_step": per_step, "progress": progress}
         _identity_tracker(analyses, read_options, options)  # mistakes in the options show before a long read
         with waiting("Reading", progress), _collecting_warnings() as doubts:
-            recording = read_recording(data, read_options, needs_labels=analyses is None)
+            recording = read_recording(data, read_options, analyses is None, _use_of_fractions(analyses, options))
         if progress:
             print(recording.account["summary"], flush=True)
         tracker = _identity_tracker(analyses, read_options, _fitted_to_data(options, recording))
@@ -138,6 +152,15 @@ def analyze(
             steps = np.array(measurement.by_step["step"], int)
             measurement.by_step["step"] = recording.steps[steps].tolist()
     return report
+
+
+def _use_of_fractions(analyses: Analyses | None, options: dict[str, Any]) -> str:
+    """What `read_recording` does with labels that are a continuous measurement."""
+    if options.get("classes") is not None:
+        return "classes"
+    plan = make_plan(analyses)
+    needs_classes = not plan.is_default and any(one.analysis.takes is Takes.LABELS for one in plan.requests)
+    return "error" if needs_classes else "latents"
 
 
 def _checked_options(options: dict[str, Any]) -> dict[str, Any]:
@@ -191,9 +214,10 @@ def _fitted_to_data(options: dict[str, Any], recording: Recording) -> dict[str, 
 
 
 def _in_analyze_words(message: str) -> str:
-    """Reword a message of the Tracker, which speaks of batches and `unpack`, for a user of `analyze`."""
-    message = message.replace("The batches hold", "The data hold").replace("If they do hold labels", "If there are")
-    return advise_on_memory(message).replace("`unpack=`", "`labels=` or `latents=`")
+    """Reword a message of the Tracker, which speaks of batches and layers, for a user of `analyze`."""
+    for words, instead in _FOR_A_RECORDING.items():
+        message = message.replace(words, instead)
+    return advise_on_memory(message)
 
 
 class _Batches(GroupedLoader):

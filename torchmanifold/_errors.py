@@ -1,4 +1,4 @@
-"""The package's warning and errors, and the checks of options that every part shares.
+"""The package's warning, errors and progress bar, and the checks of options that every part shares.
 
 Each `check_*` function raises an `OptionError` that names the option, what it may be, and the value that it got.
 """
@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from numbers import Integral, Real
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,13 @@ def warn(note: Note | str) -> None:
         collected.append(Note(in_users_words(note)) if isinstance(note, str) else note)
     else:
         warnings.warn(ManifoldWarning(in_users_words(note if isinstance(note, str) else note.message)), stacklevel=3)
+
+
+def progress_bar(name: str, items: Iterable[Any] | None = None, is_wanted: bool = True, **options: Any) -> Any:
+    """A bar that appears after a second, on a terminal or in a notebook, and never in a redirected log."""
+    from tqdm.auto import tqdm  # slow to import
+
+    return tqdm(items, desc=name, delay=1, leave=False, disable=None if is_wanted else True, **options)
 
 
 def describe(error: BaseException) -> str:

@@ -30,7 +30,7 @@ def as_labels(labels: Array, name: str = "labels") -> np.ndarray:
     is_one_row = array.ndim == 2 and len(array) == 1  # as MATLAB stores a vector
     vector = _complete_vector(array if is_one_row else from_one_hot(array), name)
     if _are_distinct_fractions(vector):
-        raise _continuous(vector, name)
+        raise continuous_labels(vector, name)
     return vector
 
 
@@ -39,7 +39,7 @@ def as_batch_labels(labels: Array) -> np.ndarray:
     vector = _complete_vector(from_one_hot(labels), "labels")
     is_doubtful = len(vector) >= _SMALL_BATCH and _are_distinct_fractions(vector)
     if is_doubtful and (len(vector) > _LARGE_BATCH or not _look_chosen(vector)):
-        raise _continuous(vector, "labels")
+        raise continuous_labels(vector, "labels")
     return vector
 
 
@@ -177,6 +177,11 @@ def _as_classes(array: np.ndarray, name: str) -> np.ndarray:
     return array.astype(np.int64 if is_whole else np.float64)
 
 
+def are_measurements(vector: np.ndarray) -> bool:
+    """Whether a whole data set's labels are fractions with fewer than two points for each, which no classes have."""
+    return vector.dtype.kind == "f" and 2 * len(np.unique(vector)) > len(vector)
+
+
 def _are_distinct_fractions(vector: np.ndarray) -> bool:
     return vector.dtype.kind == "f" and len(np.unique(vector)) > _NEARLY_ALL * len(vector)
 
@@ -190,7 +195,8 @@ def _look_chosen(values: np.ndarray) -> bool:
     return bool(np.abs(multiples - multiples.round()).max() < 1e-3)
 
 
-def _continuous(vector: np.ndarray, name: str) -> ValueError:
+def continuous_labels(vector: np.ndarray, name: str) -> ValueError:
+    """The error for labels that are a continuous measurement."""
     example = vector[np.argmax(vector != vector.round())]
     return ValueError(
         f"Expected `{name}` to be classes, got fractions such as {example:g}, with {len(np.unique(vector))} distinct "

@@ -129,7 +129,7 @@ REFUSED = {
     "empty": ("", "empty"),
     "cut workbook": (b"PK\x03\x04...", "damaged"),
     "cut archive": (gzip.compress(text().encode())[:99], "damaged"),
-    "picture": (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(1, 200)), "no format that can be read"),
+    "picture": (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(1, 200)), "is an image, which is not read"),
 }
 
 

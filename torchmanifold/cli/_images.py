@@ -12,9 +12,8 @@ import torch
 from jsonargparse import Namespace
 from torch import nn
 from torch.utils.data import DataLoader
-from tqdm.auto import tqdm
 
-from torchmanifold._errors import warn
+from torchmanifold._errors import progress_bar, warn
 from torchmanifold._tensors import Random
 from torchmanifold.capture import main_tensor
 from torchmanifold.cli._datasets import DataSource, ImagePreparation, PreparedRows, random_shifts
@@ -86,7 +85,7 @@ def _most_confident(
     """
     device = next(module.parameters()).device
     with torch.no_grad():
-        batches = tqdm(loader, desc="Ranking images", delay=1, leave=False)
+        batches = progress_bar("Ranking images", loader)
         outputs = (main_tensor(module(images.to(device)))[0] for images, _ in batches)
         scores = torch.cat([output.float().log_softmax(dim=1).cpu() for output in outputs])
     if targets.dtype.kind != "i" or scores.ndim != 2 or targets.max() >= scores.shape[1]:

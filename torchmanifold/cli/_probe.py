@@ -13,9 +13,8 @@ import torch
 from jsonargparse import Namespace
 from torch import nn
 from torch.utils.data import DataLoader
-from tqdm.auto import tqdm
 
-from torchmanifold._errors import check_count, check_number, speaking, warn
+from torchmanifold._errors import check_count, check_number, progress_bar, speaking, warn
 from torchmanifold._labels import find_classes
 from torchmanifold.capture import read_batch
 from torchmanifold.cli._datasets import DataSource, ImagePreparation, PreparedRows, open_data
@@ -72,7 +71,7 @@ def _run(flags: Namespace) -> None:
     runs = _runs_by_seed(data, module, prepare, analyses, options, flags)
     report = Report({**runs[0][0].report.settings, "data": account})
     rounds = list(itertools.product(range(len(checkpoints) or 1), runs))
-    for place, (tracker, images) in tqdm(rounds, "Checkpoints and seeds", leave=False, disable=len(rounds) == 1):
+    for place, (tracker, images) in progress_bar("Checkpoints and seeds", rounds, len(rounds) > 1):
         if is_curve and tracker is runs[0][0]:
             load(checkpoints[place][0])
         add(report, _measure(tracker, images, checkpoints[place][1] if checkpoints else (None, None)))

@@ -1,6 +1,7 @@
 """What all plots share: their axes, colours, names and legends. Sizes and colours follow the user's style."""
 
 import textwrap
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, NullLocator, ScalarFormatter
 
@@ -81,6 +83,18 @@ def text(name: str, longest: int = 40) -> str:
     if rcParams["text.usetex"]:
         return "".join(f"\\{letter}" if letter in "$_%&#{}" else letter for letter in name.replace("\\", "/"))
     return name.replace("$", r"\$")
+
+
+def class_names(labels: Sequence[Any]) -> list[str]:
+    """The labels as names in a plot. One that the style's fonts cannot draw is numbered instead, from "#1"."""
+    families = rcParams["font.family"]
+    known = {code for family in families for code in get_font(findfont(FontProperties([family]))).get_charmap()}
+
+    def can_be_drawn(letter: str) -> bool:
+        runs_leftwards = unicodedata.bidirectional(letter) in ("R", "AL")  # matplotlib would draw it backwards
+        return not letter.isprintable() or (ord(letter) in known and not runs_leftwards)
+
+    return [str(one) if all(map(can_be_drawn, str(one))) else f"#{place}" for place, one in enumerate(labels, 1)]
 
 
 def shortened(names: list[str]) -> list[str]:

@@ -30,7 +30,7 @@ def alignment(
         if time_step not in steps:
             raise KeyError(f"The time step {time_step!r} has no alignments; these have: {list(steps)}.")
         one = steps[time_step]
-    classes = [str(name) for name in one.details["glue/classes"]]
+    classes = _canvas.class_names(one.details["glue/classes"])
     figure, panels = _canvas.panels(ax, 11.5, 3.5 + _canvas.label_height(classes), 3)
     for axes, name in zip(panels, _ALIGNMENTS, strict=True):
         alignment_matrix(axes, one, name)
@@ -61,7 +61,7 @@ def cka(report: Records, *, split: str | None = None, ax: Axes | None = None) ->
 
 def alignment_matrix(axes: Axes, one: Measurement, name: str) -> None:
     """Draw one matrix of classes by classes. `name` is "signed_center", "axis" or "center_axis"."""
-    classes = [str(label) for label in one.details["glue/classes"]]
+    classes = _canvas.class_names(one.details["glue/classes"])
     matrix = np.array(one.details[f"glue/{name}_alignment_matrix"], dtype=float)
     if name != "center_axis":
         np.fill_diagonal(matrix, np.nan)  # always 1, which would use up the colour scale

@@ -37,8 +37,8 @@ def classes(report: Records, layer: str, *, split: str | None = None, ax: Axes |
     axes.set(xticks=[], yticks=[], xlabel="first principal component", ylabel="second")
     title_layer(axes, one, "glue", "classes and anchors")
 
-    names = one.details["glue/classes"]
-    entries = {str(names[index]): _canvas.dot(color, ms=4) for index, color in zip(shown, palette, strict=True)}
+    names = _canvas.class_names(one.details["glue/classes"])
+    entries = {names[index]: _canvas.dot(color, ms=4) for index, color in zip(shown, palette, strict=True)}
     _canvas.legend(axes, {**entries, "anchor point": _canvas.dot(_canvas.ink(), mfc="none", mew=0.6)})
     return figure
 
@@ -134,7 +134,7 @@ def twist_space(
 
 def _dichotomy_names(one: Measurement) -> list[str]:
     """The name of each dichotomy, such as "cat vs rest". Its smaller side comes first."""
-    labels = np.array([str(name) for name in one.details["glue/classes"]])
+    labels = np.array(_canvas.class_names(one.details["glue/classes"]))
     names = []
     for signs in np.array(one.details["glue/dichotomies"]):
         fewer, more = sorted([labels[signs > 0], labels[signs < 0]], key=len)

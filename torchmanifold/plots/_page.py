@@ -56,6 +56,7 @@ def _page_of_split(report: Records, split: str, drawn: list[Picture]) -> str:
     for analysis, keys in by_analysis(main_keys(report, split)).items():
         table = results.latest_table(report, keys, split).html()
         content = table + _meanings(keys, glossary) + _html.figures(drawn, analysis)
+        content += _classes(report, split) if analysis == "glue" else ""
         parts.append(_html.folded(glossary.title(analysis), content, is_open=not has_overview))
     parts.append(_html.folded("More of the run's own metrics", _html.figures(drawn, "metrics")))
     parts.append(_html.folded("Notes", _notes(report, split)))
@@ -108,6 +109,13 @@ def _meanings(keys: list[str], glossary: Glossary) -> str:
     """A line on how to read each key."""
     lines = (f"{results.words_of(key).capitalize()}: {glossary.measure(key).sentence}" for key in keys)
     return "".join(map(_html.quiet, lines))
+
+
+def _classes(report: Records, split: str) -> str:
+    """The classes by number and name. Pictures show the number of a name in a script that they cannot draw."""
+    lists = distinct(tuple(one.details.get("glue/classes", ())) for one in results.latest_of(report, split).values())
+    lines = (", ".join(f"#{place} {name}" for place, name in enumerate(names, 1)) for names in lists if names)
+    return "".join(_html.quiet(f"Classes: {line}") for line in lines)
 
 
 def _notes(report: Records, split: str | None) -> str:

@@ -7,7 +7,14 @@ import numpy as np
 
 from torchmanifold._arrays import dense, is_sparse
 from torchmanifold._errors import warn
-from torchmanifold._labels import as_label_array, as_labels, from_one_hot, split_missing
+from torchmanifold._labels import (
+    are_measurements,
+    as_label_array,
+    as_labels,
+    continuous_labels,
+    from_one_hot,
+    split_missing,
+)
 from torchmanifold._tensors import chunks
 from torchmanifold.readers._axes import PointArray, RaggedArrays, as_array, guess_roles, spread_over_points, to_points
 from torchmanifold.readers._common import ReadOptions, SourceArrays, labels_with_gaps, quoted
@@ -31,10 +38,13 @@ class Recording:
     """What was taken as what, for `report.settings["data"]`. Its `summary` says that in sentences."""
 
 
-def read_recording(data: Any, options: ReadOptions, needs_labels: bool = False) -> Recording:
+def read_recording(
+    data: Any, options: ReadOptions, needs_labels: bool = False, fractions: str = "classes"
+) -> Recording:
     """Read a path, an array, a data frame or a container of arrays into a `Recording`.
 
     With `needs_labels`, it is an error to find no labels in a source that may hold them under another name.
+    `fractions` says what becomes of labels that are fractions and mostly come once: "classes", "latents" or an "error".
     """
     found = find_arrays(data, options, needs_labels)
     values = as_array(found.features, "features")
@@ -60,6 +70,11 @@ def read_recording(data: Any, options: ReadOptions, needs_labels: bool = False) 
     shape = features.shape
     targets = {"labels": labels, "latents": latents, "groups": groups}
     features, (labels, latents, groups) = _handle_missing(features, targets, options.drop_missing, found.gap_hint)
+    if labels is not None and latents is None and fractions != "classes" and are_measurements(labels):
+        if fractions == "error":
+            raise continuous_labels(labels, "labels")
+        labels, latents = None, labels[:, None]
+        found.origins["latents"] = found.origins.pop("labels", "the labels given")
     if labels is not None:
         _refuse_lone_points(labels, features)
     if not found.is_table and options.ignore is None and features.shape[1:] == shape[1:]:

@@ -167,6 +167,8 @@ def _default_features(tree: Tree, roles: list[str]) -> str:
     names = tree.root.names
     if "features" in names:
         return "features"
+    if {"X", "obs"} <= set(names):  # AnnData
+        return "X"
     if "units" in names and "spike_times" in getattr(tree.root.child("units"), "names", ()):
         raise ValueError(
             f"{tree.source} holds spike times. {SPIKE_TIMES} Or name an array with `features`. {tree.listing()}"

@@ -4,14 +4,14 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from tqdm.auto import tqdm
+from torchmanifold._errors import progress_bar
 
 
 @contextmanager
 def waiting(activity: str, shown: bool) -> Iterator[None]:
     """On a terminal or in a notebook, show the time that has passed, once it is over a second."""
     is_done = threading.Event()
-    clock = tqdm(desc=activity, bar_format="{desc}: {elapsed}", delay=1, leave=False, disable=None if shown else True)
+    clock = progress_bar(activity, is_wanted=shown, bar_format="{desc}: {elapsed}")
 
     def tick() -> None:
         while not is_done.wait(1):

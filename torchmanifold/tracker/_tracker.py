@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
-from torchmanifold._errors import OptionError, check_count
+from torchmanifold._errors import OptionError, check_count, progress_bar
 from torchmanifold.analyses import Analyses
 from torchmanifold.capture import Layers, Pooling
 from torchmanifold.report import Measurement, Report
@@ -244,7 +243,7 @@ class Tracker:
 
     def _bar(self, name: str, items: Iterable[Any]) -> Iterable[Any]:
         is_shown = self._recorder.shows_progress and self._recorder.is_first_process
-        return tqdm(items, desc=name, delay=1, leave=False, disable=not is_shown)
+        return progress_bar(name, items, is_shown)
 
 
 def treat_as_a_repeat(tracker: Tracker, repeats: int, share: float) -> None:

@@ -7,5 +7,6 @@ numbered parts, such as a struct, a cell array or a group. The user names an arr
 - `_nodes.py`: the tree, following a path through it, and listing its contents for error messages.
 - `_files.py`: telling the formats apart, and opening those of NumPy and torch. A new format starts here.
 - `_matlab.py`: MATLAB files of all versions.
-- `_hdf5.py`: HDF5, NWB and netCDF.
+- `_hdf5.py`: HDF5, NWB, AnnData and netCDF.
+- `_foreign.py`: naming the formats that are not read.
 """

@@ -17,6 +17,7 @@ import numpy as np
 import torch
 
 from torchmanifold._labels import as_label_array, is_one_hot
+from torchmanifold.readers.arrays._foreign import refuse_foreign_format, refuse_pointer
 from torchmanifold.readers.arrays._hdf5 import from_hdf5, open_hdf5, open_netcdf_3
 from torchmanifold.readers.arrays._nodes import Branch, Node, node_of, unreadable
 
@@ -26,10 +27,11 @@ _HARMLESS: list[Any] = [argparse.Namespace, pathlib.PosixPath, pathlib.PurePosix
 
 
 def existing_file(name: str | os.PathLike[str]) -> Path:
-    """Return `name` as a path with `~` expanded, or raise if there is no such file."""
+    """Return `name` as a path with `~` expanded, or raise if there is no such file or it was never fetched."""
     path = Path(name).expanduser()
     if not path.is_file():
         raise ValueError(f"{name} is a folder; give a file." if path.is_dir() else f"There is no file {name}.")
+    refuse_pointer(path)
     return path
 
 
@@ -60,6 +62,8 @@ def open_arrays(path: Path, stack: ExitStack) -> Node | None:
     with path.open("rb") as file:
         start = file.read(520)
     suffix = path.suffix.lower()
+    if suffix not in (".npy", ".safetensors"):  # which may begin with any numbers
+        refuse_foreign_format(path)
     if suffix in (".npz", ".npy"):
         return _open_numpy(path, stack)
     if suffix in (".pt", ".pth", ".safetensors"):

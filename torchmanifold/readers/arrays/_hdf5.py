@@ -1,4 +1,4 @@
-"""Opening HDF5 files, which include netCDF 4 and NWB, and files of the older netCDF 3."""
+"""Opening HDF5 files, which include netCDF 4, NWB and AnnData, and files of the older netCDF 3."""
 
 from collections.abc import Mapping
 from contextlib import ExitStack
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmanifold.readers.arrays._nodes import Branch, Leaf, Node, in_natural_order, unreadable
+from torchmanifold.readers.arrays._nodes import Branch, Leaf, Node, content_of, in_natural_order, unreadable
 
 SPIKE_TIMES = (
     "Spikes need binning into counts first; the section 'Spike times in NWB' of docs/recordings.md has a "
@@ -32,7 +32,7 @@ def from_hdf5(item: Any) -> Node:
     """Return the tree of an h5py group or dataset."""
     if not hasattr(item, "shape"):
         names = [name for name in item if _holds_data(name, item.get(name))]
-        return Branch(in_natural_order(names), lambda name: from_hdf5(item[name]))
+        return Branch(in_natural_order(names), lambda name: from_hdf5(item[name]), _encoded_array(item))
     if item.name.endswith("/spike_times"):
         return unreadable("spike times", SPIKE_TIMES, item.shape)
     if item.dtype.names:
@@ -41,6 +41,27 @@ def from_hdf5(item: Any) -> Node:
     is_text = item.dtype.kind == "S" or (item.dtype.metadata or {}).get("vlen") in (str, bytes)
     remark = "text" if is_text else " × ".join(filter(None, map(_axis_name, item.dims)))
     return Leaf(item.shape or (), lambda: _decoded(np.asarray(item[()]), item.attrs), remark)
+
+
+def _encoded_array(group: Any) -> Leaf | None:
+    """Return the array that AnnData stores as this group: a sparse matrix, or a column with categories or with gaps."""
+    encoding = group.attrs.get("encoding-type", "")
+    encoding = encoding.decode() if isinstance(encoding, bytes) else str(encoding)
+    if encoding in ("csr_matrix", "csc_matrix"):
+        import scipy.sparse  # slow to import
+
+        shape, parts = tuple(map(int, group.attrs["shape"])), ("data", "indices", "indptr")
+        return Leaf(shape, lambda: getattr(scipy.sparse, encoding)(tuple(group[one][()] for one in parts), shape))
+
+    def categories() -> np.ndarray:
+        codes = group["codes"][()]
+        return np.ma.masked_array(content_of(from_hdf5(group["categories"]))[codes], codes < 0)
+
+    if encoding == "categorical":
+        return Leaf(group["codes"].shape, categories, "categories")
+    if encoding.startswith("nullable-"):
+        return Leaf(group["values"].shape, lambda: np.ma.masked_array(group["values"][()], group["mask"][()]))
+    return None
 
 
 def open_netcdf_3(path: Path) -> Branch:

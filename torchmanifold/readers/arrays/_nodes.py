@@ -32,6 +32,8 @@ class Branch:
 
     names: list[str]
     child: Callable[[str], "Node"]
+    whole: Leaf | None = None
+    """The one array that the parts encode together, if they do, as those of a sparse matrix."""
 
 
 Node: TypeAlias = Leaf | Branch
@@ -97,6 +99,8 @@ def content_of(node: Node) -> Any:
     """Load a leaf's array, or everything below a branch as an `ArrayList`."""
     if isinstance(node, Leaf):
         return node.read()
+    if node.whole is not None:
+        return node.whole.read()
     return ArrayList(node.names, [content_of(node.child(name)) for name in node.names])
 
 
@@ -177,6 +181,7 @@ def _entries(branch: Branch, walked: list[str], depth: int) -> Iterator[tuple[fl
             yield math.inf, f"{first} to {last} ({len(names)} items)"
         for name in names[:1] if len(names) > _FEW_ITEMS else names:
             node, path = branch.child(name), [*walked, name]
+            node = getattr(node, "whole", None) or node
             if isinstance(node, Leaf):
                 details = ", ".join(filter(None, [" × ".join(map(str, node.shape)), node.remark]))
                 yield math.prod(node.shape), f"{'/'.join(path)} ({details or 'one value'})"

@@ -106,6 +106,9 @@ def _read_workbook(path: Path) -> dict[str, pd.DataFrame]:
     except Exception as error:  # each engine has errors of its own
         raise ValueError(f"{path} is damaged, or has a password: {error}") from None
     for name, grid in sheets.items() if is_xlsx else ():
+        for cell in (cell for row in book.book[name].iter_rows() for cell in row if cell.data_type == "e"):
+            if cell.row <= len(grid) and cell.column <= grid.shape[1]:
+                grid.iloc[cell.row - 1, cell.column - 1] = cell.value  # such as #DIV/0!, which pandas made NaN
         for merged in book.book[name].merged_cells.ranges:
             row, column = merged.min_row - 1, merged.min_col - 1
             if row < len(grid) and column < grid.shape[1]:

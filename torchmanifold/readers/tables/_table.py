@@ -17,12 +17,26 @@ from torchmanifold._tensors import chunks
 
 MISSING_TEXTS = (
     *("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "<NA>", "null", "NULL", "None", "?", "-"),
-    *("#N/A", "#NA", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!"),
+    *("#N/A", "#NA", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!", "#NAME?", "#NULL!"),
 )
 """How people and programs write that a number is missing."""
 DROP_HINT = "Fill it in, or drop such points with `drop_missing=True`."
 
-_MISSING_LABELS = ("na", "n/a", "#n/a", "nan", "<na>", "null", "?", "#div/0!", "#num!", "#value!", "#ref!")
+_MISSING_LABELS = (
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "<na>",
+    "null",
+    "?",
+    "#div/0!",
+    "#num!",
+    "#value!",
+    "#ref!",
+    "#name?",
+    "#null!",
+)
 _SPACERS = "'’ "  # between thousands
 _MARKS = {"point": (".", "," + _SPACERS), "comma": (",", "." + _SPACERS)}
 _NUMBERS = {

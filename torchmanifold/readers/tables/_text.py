@@ -20,7 +20,7 @@ from typing import IO, Any
 import pandas as pd
 from tqdm.auto import tqdm
 
-from torchmanifold._errors import warn
+from torchmanifold._errors import progress_bar, warn
 from torchmanifold.readers.tables._header import HEAD_ROWS, TableTop, find_top, header_row, trimmed, usual_width
 from torchmanifold.readers.tables._table import MISSING_TEXTS, Table, decimal_marks_of, is_number, tidy
 
@@ -216,7 +216,7 @@ def _opened(path: Path, progress: bool = False) -> Iterator[_DecodedText]:
     """Open a text file, which may be compressed. With `progress`, a bar shows how much of it has been read."""
     size = path.stat().st_size
     with ExitStack() as stack:
-        bar = tqdm(desc="Parsing", total=size, unit="B", unit_scale=True, delay=1, leave=False, disable=not progress)
+        bar = progress_bar("Parsing", is_wanted=progress, total=size, unit="B", unit_scale=True)
         raw = stack.enter_context(path.open("rb"))
         try:
             yield _DecodedText(path, raw, stack.enter_context(_unpacked(raw, path)), stack.enter_context(bar))
