@@ -30,7 +30,10 @@ class Note:
 
 
 class ManifoldWarning(UserWarning):
-    """A result is missing, or needs care to read."""
+    """A result is missing, or needs care to read.
+
+    Its message gives the cause and what to do. To silence all of them, filter by this category.
+    """
 
 
 class OptionError(ValueError):

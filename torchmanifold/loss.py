@@ -23,6 +23,9 @@ class CapacityLoss(nn.Module):
     The draws depend on `seed`, on the batch's labels and on `step`. So they change from batch to batch,
     and the loss is still a plain function of the features.
 
+    Call it with `(n, N)` features and `(n,)` labels. For capacity, see Chou et al., "Geometry Linked to Untangling
+    Efficiency Reveals Structure and Computation in Neural Populations".
+
     Args:
         n_draws, dichotomies, center, bias, solver, seed: as in `functional.glue`. A table of dichotomies
             has a column for each of the labels 0 to P − 1, whether or not a batch holds them all.

@@ -48,6 +48,7 @@ class ManifoldMetric(Metric):
         balanced: cut every class to the size of the smallest.
         standardize: give every feature of the sample the same variance, so that a few large ones do not decide.
         seed: of the sample, the projection and the analyses.
+        kwargs: those of every torchmetrics Metric.
 
     >>> from torchmanifold.synthetic import gaussian_manifolds
     >>> metric = ManifoldMetric(analyses=["glue"], samples_per_class=20)

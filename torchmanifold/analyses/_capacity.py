@@ -73,7 +73,7 @@ GLUE = Analysis(
         ),
         Measure(
             "utility",
-            "Higher means that more of the classes' extent explains the capacity; it falls as they shrink.",
+            "The part of capacity that dimension and radius leave over; it falls as classes shrink to points.",
             follows_width=True,
         ),
         Measure(

@@ -12,12 +12,15 @@ class Measurement:
     """All the analyses of one layer, at one time, for one seed."""
 
     layer: str
+    """The layer's name."""
     split: str
     """The pass that gave the data, such as `"val"`, `"val/1"`, `"test"` or `"probe"`."""
     epoch: int | None
     """−1 for the baseline before training; None outside training."""
     step: int | None
+    """The number of training steps so far, if known."""
     seed: int
+    """The seed of the sample and of the analyses. Each repeat has its own."""
     values: dict[str, float]
     """The numbers, under keys such as `"glue/capacity"`."""
     sizes: dict[str, int] = field(default_factory=dict)

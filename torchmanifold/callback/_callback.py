@@ -44,6 +44,10 @@ class ManifoldCallback(Callback):
         background: during `fit`, only sample in the loop, and have a worker process analyse, save and draw on the
             CPU. Loggers get the values later, at the step that they were measured for. They cannot be monitored.
         metric_options: `progress` and `distributed` as in `Tracker`, and the sample's as in `ManifoldMetric`.
+
+    >>> import lightning as L
+    >>> callback = ManifoldCallback(layers=["layer*"], baseline=True)
+    >>> trainer = L.Trainer(callbacks=[callback], logger=False, accelerator="cpu")
     """
 
     def __init__(

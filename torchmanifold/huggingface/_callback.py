@@ -37,6 +37,8 @@ class ManifoldTrainerCallback(TrainerCallback):
     The values join the evaluation's own metrics: in the log history, in the `report_to` loggers, in what `evaluate`
     returns, and for `metric_for_best_model`. The report is saved in checkpoints, and continues when you resume.
     The options are those of `ManifoldCallback`, but sequences are pooled by their mean unless you say otherwise.
+
+    >>> callback = ManifoldTrainerCallback(layers=["*.layer.*"], pooling="cls")  # for `Trainer(callbacks=[callback])`
     """
 
     def __init__(

@@ -32,6 +32,16 @@ def drivers(report: Records, across: str = "layers", *, split: str | None = None
     """The exact split of changes in log capacity, `across` successive `"layers"` or each layer's `"epochs"`.
 
     A change that does not exceed its uncertainty gets no bars. Lines are ±1 uncertainty.
+
+    The parts are those of log capacity = log utility + log(1 + radius⁻²) − log dimension.
+
+    Args:
+        report: a `Report`.
+        across: `"layers"` or `"epochs"`.
+        split: by default the validation split.
+        ax: the axes to draw into. By default a new figure is made.
+
+    >>> figure = drivers(report, "epochs")  # doctest: +SKIP
     """
     check_choice("across", across, ("layers", "epochs"))
     changes = split_changes(report, across, split)
@@ -77,7 +87,14 @@ def _row_names(changes: list[Change], across: str, is_small: bool) -> tuple[list
 
 
 def differences(comparisons: Comparison | Sequence[Comparison], *, ax: Axes | None = None) -> Figure:
-    """The result of `compare`, or several, by layer. Bars are 95% intervals, and significant points are filled."""
+    """The result of `compare`, or several, by layer. Bars are 95% intervals, and significant points are filled.
+
+    Args:
+        comparisons: one result of `compare`, or a list of them.
+        ax: the axes to draw into. By default a new figure is made.
+
+    >>> figure = differences(tm.compare(report))  # doctest: +SKIP
+    """
     shown = [comparisons] if isinstance(comparisons, Comparison) else list(comparisons)
     if not shown or not all(isinstance(one, Comparison) for one in shown):
         raise ValueError("Expected the result of `compare`, or a list of them.")

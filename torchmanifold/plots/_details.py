@@ -20,9 +20,16 @@ _ALIGNMENTS = {"signed_center": "centre with centre", "axis": "axis with axis", 
 def alignment(
     report: Records, layer: str, *, split: str | None = None, ax: Any = None, time_step: int | None = None
 ) -> Figure:
-    """GLUE's three alignment matrices of a layer, as last measured. `ax` is three axes.
+    """GLUE's three alignment matrices of a layer, as last measured: the cosines between each two classes.
 
-    With `time_step`, they are those of that step within a trial, from `per_step=True`.
+    Args:
+        report: a `Report`.
+        layer: its name.
+        split: by default the validation split.
+        ax: three axes to draw into.
+        time_step: show that step within a trial, from `per_step=True`.
+
+    >>> figure = alignment(report, "hidden")  # doctest: +SKIP
     """
     one = latest_with(report, layer, "glue/classes" if time_step is None else "glue/by_step/classes", split)
     if time_step is not None:
@@ -44,7 +51,15 @@ def steps_with_alignments(one: Measurement) -> dict[float, Measurement]:
 
 
 def cka(report: Records, *, split: str | None = None, ax: Axes | None = None) -> Figure:
-    """The linear CKA between every two layers, as last measured. The report needs the analysis `drift`."""
+    """The linear CKA between every two layers, as last measured. The report needs the analysis `drift`.
+
+    Args:
+        report: a `Report`.
+        split: by default the validation split.
+        ax: the axes to draw into. By default a new figure is made.
+
+    >>> figure = cka(report)  # doctest: +SKIP
+    """
     latest = [one for one in latest_of(report, split).values() if one.memory]
     if not latest:
         raise KeyError("CKA between layers needs the analysis 'drift', which was not asked for, or failed.")
@@ -79,7 +94,13 @@ def alignment_matrix(axes: Axes, one: Measurement, name: str) -> None:
 def multiscale(report: Records, layer: str, *, split: str | None = None, ax: Any = None) -> Figure:
     """Every local FCI fit of a layer against its neighbourhood size, and the histogram of those kept.
 
-    `ax` is two axes, or one for the fits alone.
+    Args:
+        report: a `Report`.
+        layer: its name.
+        split: by default the validation split.
+        ax: two axes to draw into, or one for the fits alone.
+
+    >>> figure = multiscale(report, "hidden")  # doctest: +SKIP
     """
     one = latest_with(report, layer, "local_fci/local_kept", split)
     size, dimension = (np.ravel(one.details[f"local_fci/local_{name}"]) for name in ("size", "dimension"))
@@ -108,7 +129,15 @@ def multiscale(report: Records, layer: str, *, split: str | None = None, ax: Any
 
 
 def hebbian(report: Records, *, split: str | None = None, ax: Axes | None = None) -> Figure:
-    """The Hebbian error of every layer against the number of training points."""
+    """The Hebbian error of every layer against the number of training points.
+
+    Args:
+        report: a `Report`.
+        split: by default the validation split.
+        ax: the axes to draw into. By default a new figure is made.
+
+    >>> figure = hebbian(report)  # doctest: +SKIP
+    """
     figure, axes, lines = _curves(report, "hebbian/curve_n_train", "hebbian/curve_error", split, ax)
     latest = latest_of(report, split)
     for layer, line in lines.items():
@@ -135,7 +164,13 @@ def curves(report: Records, x_key: str, y_key: str, *, split: str | None = None,
 def twist(report: Records, layer: str, *, split: str | None = None, ax: Any = None) -> Figure:
     """The held-out accuracy of a layer's twist axes, the angles between them and, over time steps, their emergence.
 
-    `ax` is two axes, or three where there are time steps.
+    Args:
+        report: a `Report`.
+        layer: its name.
+        split: by default the validation split.
+        ax: two axes to draw into, or three where there are time steps.
+
+    >>> figure = twist(report, "hidden")  # doctest: +SKIP
     """
     one = latest_with(report, layer, "twist/axes", split)
     parts = twist_panels(one)

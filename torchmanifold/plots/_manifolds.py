@@ -20,6 +20,14 @@ def classes(report: Records, layer: str, *, split: str | None = None, ax: Axes |
     """Up to ten of a layer's classes on their first two principal components, as last measured.
 
     A ring marks an anchor point, and its area is the point's share of its class's anchors.
+
+    Args:
+        report: a `Report`.
+        layer: its name.
+        split: by default the validation split.
+        ax: the axes to draw into. By default a new figure is made.
+
+    >>> figure = classes(report, "hidden")  # doctest: +SKIP
     """
     one = latest_with(report, layer, "glue/picture_points", split)
     points, weight = np.array(one.details["glue/picture_points"]), np.array(one.details["glue/picture_anchor_weight"])
@@ -49,6 +57,14 @@ def dichotomies(
     """A GLUE measure across layers, with a line for each dichotomy. The hardest and the easiest are named.
 
     Hard and easy are by capacity in the last separable layer, whatever the `key`, so that panels show why.
+
+    Args:
+        report: a `Report`.
+        key: capacity, radius, dimension or an alignment of `glue`.
+        split: by default the validation split.
+        ax: the axes to draw into. By default a new figure is made.
+
+    >>> figure = dichotomies(report, "glue/radius")  # doctest: +SKIP
     """
     latest = latest_of(report, split)
     details = [name for one in latest.values() for name in one.details]
@@ -96,6 +112,15 @@ def twist_space(
 
     A flat code keeps the conditions in a plane, and a twist lifts opposite corners out of it. Lines join conditions
     that differ in one factor. `ax` must have `projection="3d"`.
+
+    Args:
+        report: a `Report`.
+        layer: its name.
+        factors: the numbers of the two factors, from 0.
+        split: by default the validation split.
+        ax: the axes to draw into. By default a new figure is made.
+
+    >>> figure = twist_space(report, "hidden", (0, 2))  # doctest: +SKIP
     """
     one = latest_with(report, layer, "twist/picture_means", split)
     known = [tuple(axis) for axis in one.details["twist/axes"]]

@@ -31,6 +31,14 @@ def layers(reports: Reports, key: str = "glue/capacity", *, split: str | None = 
 
     Error bars are ±1 uncertainty. The latest values for shuffled labels and for the optimal code are drawn in grey,
     where the report has them.
+
+    Args:
+        reports: a report, a list with one for each training seed, or a dict of either by name.
+        key: the measure.
+        split: by default the validation split.
+        ax: the axes to draw into. By default a new figure is made.
+
+    >>> figure = layers(report, "glue/capacity")  # doctest: +SKIP
     """
     groups = _groups(reports, key)
     if isinstance(reports, Mapping):
@@ -75,9 +83,14 @@ def epochs(
     """One measure against the epoch. A list of reports, one for each training seed, gives their mean and a band.
 
     Args:
+        reports: a report, a list with one for each training seed, or a dict of either by name.
+        key: the measure.
         layers: by default all of one report, and the last separable one of a dict of reports.
         split: one or several, told apart by their dashes. By default validation, with `"train"` if there is one.
         band: `"uncertainty"` of the mean, `"spread"` for the standard deviation over training seeds, or None.
+        ax: the axes to draw into. By default a new figure is made.
+
+    >>> figure = epochs({"plain": first, "augmented": second}, layers="hidden")  # doctest: +SKIP
     """
     groups, only = _groups(reports, key), [layers] if isinstance(layers, str) else layers
     for layer in only or ():
@@ -104,7 +117,14 @@ def steps(
     band: str | None = "uncertainty",
     ax: Axes | None = None,
 ) -> Figure:
-    """One measure against the time step within a trial, from `per_step=True`. The options are those of `epochs`."""
+    """One measure against the time step within a trial, from `per_step=True`.
+
+    Args:
+        reports, key, layers, split, band, ax: as in `epochs`.
+        epoch: by default the latest.
+
+    >>> figure = steps(report, "glue/capacity")  # doctest: +SKIP
+    """
     groups, grids = _groups(reports, None), {}
     for name, runs in groups.items():
         for one in _splits(runs[0], split):
@@ -113,7 +133,15 @@ def steps(
 
 
 def metric(reports: Reports, name: str, *, ax: Axes | None = None) -> Figure:
-    """One of the run's own metrics against the epoch, with a line for each training seed."""
+    """One of the run's own metrics against the epoch, with a line for each training seed.
+
+    Args:
+        reports: a report, a list with one for each training seed, or a dict of either by name.
+        name: the name under which the run logged it.
+        ax: the axes to draw into. By default a new figure is made.
+
+    >>> figure = metric(report, "val_accuracy")  # doctest: +SKIP
+    """
     groups = _groups(reports, None)
     require("metric", name, metric_names(runs_of(groups)))
     figure, axes = _canvas.canvas(ax, 6, 3.4)
@@ -156,7 +184,16 @@ def can_overlay(groups: Groups) -> bool:
 
 
 def heat_map(report: Runs, key: str = "glue/capacity", *, split: str | None = None, ax: Axes | None = None) -> Figure:
-    """One measure by layer and epoch. Inseparable cells are crossed, and left out of the colour scale."""
+    """One measure by layer and epoch. Inseparable cells are crossed, and left out of the colour scale.
+
+    Args:
+        report: a report, or a list with one for each training seed.
+        key: the measure.
+        split: by default the validation split.
+        ax: the axes to draw into. By default a new figure is made.
+
+    >>> figure = heat_map(report, "local_fci/median")  # doctest: +SKIP
+    """
     grid = results.grid_of(report, key, split)
     columns = [grid.column(layer) for layer in grid.layers]
     values = np.array([_sound(column) for column in columns])

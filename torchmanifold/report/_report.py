@@ -21,6 +21,12 @@ class Report(Records):
         metrics: the run's own validation metrics, as dicts of `epoch`, `step` and `values`.
         settings: the options that the measurements were made with.
         versions: the versions of the libraries that made them.
+
+    >>> import torch, torchmanifold as tm
+    >>> model = torch.nn.Sequential(torch.nn.Linear(200, 300), torch.nn.ReLU())
+    >>> report = tm.probe(model, [tm.synthetic.gaussian_manifolds()], ["input", "1"], ["glue"])
+    >>> report.value("glue/separable_fraction", "input")
+    1.0
     """
 
     def value(self, key: str, layer: str, *, epoch: int | None = None, split: str | None = None) -> float:

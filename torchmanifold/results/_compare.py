@@ -86,6 +86,15 @@ def compare(
         split: one for both sides, or a pair. By default the validation split.
         against: a layer. With one side, compare each of its other layers with this one.
         alpha: the chance that noise alone makes any of the layers `significant`.
+
+    Returns:
+        A `Difference` for each layer, in a mapping that prints as a table.
+
+    >>> import torchmanifold as tm
+    >>> large, small = (tm.synthetic.gaussian_manifolds(radius=one) for one in (2, 0.5))
+    >>> a, b = (tm.analyze(*data, ["glue"], progress=False) for data in (large, small))
+    >>> compare(a, b)["features"].significant
+    True
     """
     if isinstance(b, str):
         raise OptionError("Expected two reports and then `key`. With one report, write `compare(report, key=...)`.")

@@ -11,7 +11,20 @@ from torchmanifold.synthetic._manifolds import correlated_normal
 
 
 def power_law_latents(n_points: int = 2000, *, n_latents: int = 40, decay: float = 0.2, seed: int = 0) -> Tensor:
-    """Independent Gaussian latents; the i-th has variance i^−decay."""
+    """Independent Gaussian latents; the i-th has variance i^−decay.
+
+    Args:
+        n_points: the number of points.
+        n_latents: the number of latents.
+        decay: the exponent.
+        seed: of all that is random.
+
+    Returns:
+        `(n_points, n_latents)` latents.
+
+    >>> tuple(power_law_latents(100).shape)
+    (100, 40)
+    """
     check_count("n_points", n_points)
     check_count("n_latents", n_latents)
     ranks = torch.arange(1, n_latents + 1, dtype=torch.float64, device="cpu")
@@ -27,7 +40,22 @@ def power_law_code(
     noise: float = 0.0,
     seed: int = 0,
 ) -> tuple[Tensor, Tensor]:
-    """Features and latents of the Gaussian model of Wakhloo et al.: a random linear code, plus noise."""
+    """A random linear code of Gaussian latents, plus noise.
+
+    It is the Gaussian model of Wakhloo, Slatton and Chung, "Neural population geometry and optimal coding of tasks with
+    shared latent structure".
+
+    Args:
+        n_points, n_latents, decay, seed: as in `power_law_latents`.
+        n_features: the number of features.
+        noise: the standard deviation of the noise.
+
+    Returns:
+        `(n_points, n_features)` features, and their `(n_points, n_latents)` latents.
+
+    >>> tuple(power_law_code(100)[0].shape)
+    (100, 80)
+    """
     check_count("n_features", n_features)
     latents = power_law_latents(n_points, n_latents=n_latents, decay=decay, seed=seed)
     random = Random(seed, purpose="power_law_code")
@@ -38,10 +66,21 @@ def power_law_code(
 def noisy_cube(
     n_repeats: int = 100, *, twist: bool = False, noise: float = 0.1, seed: int = 0
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Features, conditions and factors of `n_repeats` noisy trials at each of a cube's eight corners.
+    """Noisy trials at each of a cube's eight corners, whose factors x, y and z are ±1.
 
-    The factors x, y and z are ±1. The features are [x, y, z], or with `twist` [x, y, z, xy, yz, xz, xyz], plus Gaussian
-    noise of standard deviation `noise`.
+    See Ma et al., "From sensory to perceptual manifolds: The twist of neural geometry".
+
+    Args:
+        n_repeats: the trials of each condition.
+        twist: the features are [x, y, z, xy, yz, xz, xyz], and not just [x, y, z].
+        noise: the standard deviation of the noise.
+        seed: of all that is random.
+
+    Returns:
+        `(8 · n_repeats, N)` features, the condition of each from 0 to 7, and its three factors as ±1.
+
+    >>> tuple(noisy_cube(10, twist=True)[0].shape)
+    (80, 7)
     """
     conditions, factors = _corners(n_repeats)
     x, y, z = factors.T
@@ -59,10 +98,23 @@ def mixed_selectivity(
     pure: bool = False,
     seed: int = 0,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Features, conditions and factors of the network of Ma et al.: ReLU(w · [x, y, z] + b) + noise.
+    """Responses of a random network to three binary factors: ReLU(w · [x, y, z] + b) + noise.
 
-    The weights of any two units have correlation 1 − `diversity`. With `pure`, the control, each unit
-    sees one factor only.
+    It is the network of Ma et al., "From sensory to perceptual manifolds: The twist of neural geometry".
+
+    Args:
+        n_repeats: the trials of each condition.
+        diversity: the weights of any two units have the correlation 1 − `diversity`.
+        n_units: N.
+        noise: the standard deviation of the noise.
+        pure: each unit sees one factor only, as a control.
+        seed: of all that is random.
+
+    Returns:
+        `(8 · n_repeats, N)` features, the condition of each from 0 to 7, and its three factors as ±1.
+
+    >>> tuple(mixed_selectivity(10)[0].shape)
+    (80, 93)
     """
     check_count("n_units", n_units)
     conditions, factors = _corners(n_repeats)

@@ -87,9 +87,14 @@ class _TrialDesign:
 def cog_trials(task: str, n_trials: int = 64, *, modality: int | None = None, seed: int = 0) -> CogTrials:
     """Random trials of one of `COG_TASKS`.
 
+    The tasks are from Yang et al., "Task representations in neural networks trained to perform many cognitive tasks".
+
     Args:
+        task: a key of `COG_TASKS`.
+        n_trials: the number of trials.
         modality: 1 or 2 shows every stimulus of a Go or matching task on that ring; by default each has its own.
             Decision tasks fix their modalities themselves.
+        seed: of all that is random.
 
     >>> trials = cog_trials("ctx_dm1", 8)
     >>> float(trials.accuracy(trials.targets))

@@ -19,11 +19,30 @@ def gaussian_manifolds(
     center_axis_correlation: float = 0.0,
     seed: int = 0,
 ) -> tuple[Tensor, Tensor]:
-    """Features and labels from the correlated Gaussian model of Chou et al.
+    """Features and labels of classes whose size, dimension and correlations are known.
 
-    A point is (1 + a) · centre + radius · Σ bᵢuᵢ, with b on the unit sphere and a normal with standard
-    deviation `center_axis_correlation`. Centres and axes u have coordinates of variance 1 / N; the other
-    two correlations are between the classes' centres, and between their i-th axes.
+    A point is (1 + a) · centre + radius · Σ bᵢuᵢ, with b on the unit sphere and a normal. Centres and axes u have
+    coordinates of variance 1 / N.
+
+    It is the correlated Gaussian model of Chou et al., "Geometry Linked to Untangling Efficiency Reveals Structure and
+    Computation in Neural Populations".
+
+    Args:
+        n_classes: the number of classes.
+        n_points: the points of each class.
+        n_features: N.
+        radius: the size of a class, relative to the length of its centre.
+        dimension: the number of its axes.
+        center_correlation: between the classes' centres.
+        axis_correlation: between the classes' i-th axes.
+        center_axis_correlation: the standard deviation of a, which stretches a class along its centre.
+        seed: of all that is random.
+
+    Returns:
+        `(n_classes · n_points, N)` features, and their labels.
+
+    >>> tuple(gaussian_manifolds(n_classes=3, n_points=10)[0].shape)
+    (30, 200)
     """
     counts = {"n_classes": n_classes, "n_points": n_points, "n_features": n_features, "dimension": dimension}
     for name, count in counts.items():

@@ -15,6 +15,16 @@ class LeakyRNN(nn.Module):
 
     It maps `(trials, steps, 65)` inputs to `(trials, steps, 33)` outputs. Its layer `recurrent` outputs
     all the states, `(trials, steps, n_units)`. The noise is part of the model, so it is on in evaluation too.
+
+    It is the network of Fadanni et al., "Exploring neural manifolds across a wide range of intrinsic dimensions".
+
+    Args:
+        n_units: the number of recurrent units.
+        noise: the strength of the recurrent noise.
+        seed: of the first weights.
+
+    >>> tuple(LeakyRNN(n_units=16)(torch.zeros(2, 10, 65)).shape)
+    (2, 10, 33)
     """
 
     def __init__(self, *, n_units: int = 256, noise: float = 0.05, seed: int = 0) -> None:

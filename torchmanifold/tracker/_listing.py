@@ -33,6 +33,15 @@ def list_layers(
 ) -> list[LayerInfo]:
     """The modules that run on one `batch`, or on one input tensor, in the order that they finish.
 
+    Args:
+        model: any module.
+        batch: one batch as the loader gives it, or the input tensor.
+        unpack, forward: as in `Tracker`.
+
+    Returns:
+        For each module, its `name`, its `type`, the `shape` of its output, how often it ran (`n_calls`), and whether it
+        is measured by `default`.
+
     >>> import torch
     >>> list_layers(nn.Sequential(nn.Linear(3, 5), nn.ReLU()), torch.ones(2, 3))[1]
     LayerInfo(name='0', type='Linear', shape=(2, 5), n_calls=1, default=True)

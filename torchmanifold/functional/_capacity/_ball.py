@@ -20,6 +20,8 @@ def ball_capacity(margin: float | Array, radius: float | Array, dimension: float
 
         ∫ (κ + tR − t₀)² / (1 + R²) Dt₀ from κ − t/R to κ + tR,  plus  ∫ ((t₀ − κ)² + t²) Dt₀ below κ − t/R.
 
+    See Chung, Lee and Sompolinsky, "Classification and Geometry of General Perceptual Manifolds".
+
     Args:
         margin: in units of the centre norm.
         radius: from 0, a point, to infinity, a subspace.

@@ -21,6 +21,7 @@ class MarginResult:
     separable_fraction: Tensor
     """The share of classes that can be separated from the rest. Below 1, `mean` leaves the hardest out."""
     classes: tuple[Any, ...]
+    """The distinct labels, sorted."""
     class_margin: Tensor
     """`(P,)`, with NaN for a class that cannot be separated."""
 
@@ -30,6 +31,9 @@ def margin(features: Array, labels: Array) -> MarginResult:
 
     That is 1 / ‖w‖ for the shortest w with y (w · x + b) ≥ 1 at every point x with sign y, and any b. The points are
     first centred and scaled to a mean square norm of 1. Like capacity, the margin falls with more points of each class.
+
+    See Figure 6 of "Efficient Neural Representation in the Cognitive Neuroscience Domain: Manifold Capacity in
+    One-vs-Rest Recognition Limit".
 
     Args:
         features: `(n, N)`.

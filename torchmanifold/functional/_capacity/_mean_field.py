@@ -20,19 +20,25 @@ class MeanFieldResult:
     """What `mean_field_capacity` returns. Fields that begin with `class_` are `(P,)`, in the order of `classes`."""
 
     capacity: Tensor
-    """The harmonic mean of `class_capacity`; radius and dimension are arithmetic means."""
+    """The harmonic mean of `class_capacity`."""
     capacity_stderr: Tensor
     """The standard error of `capacity` over the draws."""
     radius: Tensor
+    """The mean of `class_radius`."""
     dimension: Tensor
+    """The mean of `class_dimension`."""
     center_correlation: Tensor
     """The mean absolute cosine between class centres, after the shared directions are removed."""
     rank: int
     """How many shared directions were removed."""
     classes: tuple[Any, ...]
+    """The distinct labels, sorted."""
     class_capacity: Tensor
+    """The capacity if all classes were like this one."""
     class_radius: Tensor
+    """The spread of the class's anchors, relative to the norm of its centre."""
     class_dimension: Tensor
+    """The number of directions along which they spread."""
     shared_directions: Tensor
     """`(N, rank)`, orthonormal."""
 
@@ -53,6 +59,8 @@ def mean_field_capacity(
     constant 1 appended, and 1 / capacity = E‖t − v‖² for the nearest v with v · s ≤ −margin. Over the
     anchors s̃, radius² = E‖s̃ − E s̃‖² and dimension = d · (E cos(t, s̃))².
 
+    See Chung, Lee and Sompolinsky, "Classification and Geometry of General Perceptual Manifolds".
+
     Args:
         features: `(n, N)`.
         labels: `(n,)`, of two classes or more.
@@ -60,6 +68,7 @@ def mean_field_capacity(
         n_draws: per class.
         decorrelate: first project out the directions that the centres share.
         solver: as in `glue`.
+        seed: of the draws.
 
     >>> result = mean_field_capacity(torch.eye(20), torch.arange(20))  # classes that are points
     >>> round(float(result.capacity), 1)

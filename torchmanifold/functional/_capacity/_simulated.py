@@ -23,12 +23,15 @@ class SimulatedResult:
     """Σ (1 − p(N′)) from N′ = 0: the mean over draws of the least dimension that separates one. An inseparable
     draw counts as the points' rank."""
     critical_dimension_stderr: Tensor
+    """The standard error of `critical_dimension` over the draws."""
     median_capacity: Tensor
+    """P / `median_dimension`."""
     median_dimension: Tensor
     """Where p crosses ½. It and `median_capacity` are NaN if that lies beyond the features at hand."""
     separable_fraction: Tensor
     """The share of draws that are separable with all the features."""
     dimensions: Tensor
+    """The numbers of dimensions N′."""
     probability: Tensor
     """p(N′) for each N′ in `dimensions`."""
 
@@ -51,6 +54,18 @@ def simulated_capacity(
 
     `bias=True` projects the constant coordinate with the features, so a large threshold costs dimensions.
     `bias="free"` appends it after the projection, and does not count it.
+
+    See Chou et al., "Geometry Linked to Untangling Efficiency Reveals Structure and Computation in Neural Populations".
+
+    Args:
+        features: `(n, N)`.
+        labels: `(n,)`.
+        n_draws, dichotomies, center, bias, seed: as in `glue`.
+
+    >>> from torchmanifold.synthetic import gaussian_manifolds
+    >>> result = simulated_capacity(*gaussian_manifolds(n_points=10), n_draws=20)
+    >>> float(result.separable_fraction)
+    1.0
     """
     check_task(n_draws, dichotomies, center, bias)
     manifolds = as_manifolds(features, labels)

@@ -28,16 +28,21 @@ class SparseResult:
     homogeneous_capacity: Tensor
     """The capacity if every class had the mean radius and dimension."""
     radius: Tensor
+    """The mean of `class_radius`."""
     dimension: Tensor
-    """`radius` and `dimension` are the means of the classes' Gaussian radii and dimensions."""
+    """The mean of `class_dimension`."""
     center_correlation: Tensor
     """The mean absolute cosine between class centres, after the shared directions are removed."""
     rank: int
     """How many shared directions were removed."""
     classes: tuple[Any, ...]
+    """The distinct labels, sorted."""
     class_capacity: Tensor
+    """αᵢ, the capacity of each class against the rest."""
     class_radius: Tensor
+    """Rᵢ, each class's Gaussian radius."""
     class_dimension: Tensor
+    """Dᵢ, each class's Gaussian dimension."""
     shared_directions: Tensor
     """`(N, rank)`, orthonormal."""
 
@@ -62,6 +67,9 @@ def sparse_capacity(
     point that has the largest t · s, and ŝ_g its direction, R² = E‖s_g‖² and D = E(t · ŝ_g)². The maximum
     over b is a free intercept, so the theory's own simulation is `simulated_capacity(..., bias="free")`.
 
+    See "Efficient Neural Representation in the Cognitive Neuroscience Domain: Manifold Capacity in One-vs-Rest
+    Recognition Limit".
+
     Args:
         features: `(n, N)`.
         labels: `(n,)`.
@@ -72,6 +80,12 @@ def sparse_capacity(
             two-dimensional locally linear embedding (`"nearest"`), or of all its points weighted by
             1 / distance^`power` (`"weighted"`).
         n_draws: Gaussian directions per class.
+        seed: of the draws.
+
+    >>> from torchmanifold.synthetic import gaussian_manifolds
+    >>> small, large = (sparse_capacity(*gaussian_manifolds(n_classes=5, radius=one)) for one in (0.3, 1.5))
+    >>> bool(small.capacity > large.capacity)
+    True
     """
     check_number("margin", margin)
     check_choice("decorrelate", decorrelate, ("clld", "centroids", None))

@@ -45,6 +45,7 @@ def neighbors(points: Array, *, n_neighbors: int = 20, seed: int = 0) -> Neighbo
     Args:
         points: `(n, N)`; rows that repeat others, up to float32's rounding, are dropped and counted.
         n_neighbors: the MLE's k.
+        seed: of the subsets of the points.
 
     >>> from torchmanifold.synthetic import swiss_roll
     >>> round(float(neighbors(swiss_roll(1000)).two_nn))

@@ -88,6 +88,7 @@ def spectrum(
         variance: the share that `variance_dimension` must explain.
         n_shuffles: surrogate data sets for parallel analysis, which takes most of the time. 0 leaves it out.
         center: measure class centres from the global mean, not from the origin.
+        seed: of the surrogates.
 
     >>> from torchmanifold.synthetic import hypercube
     >>> int(spectrum(hypercube(500, dimension=3, n_features=30)).parallel_analysis)
@@ -127,6 +128,11 @@ def cross_validated_pca(responses: Array, *, variance: float = 0.9) -> CrossVali
     Args:
         responses: `(repeats, stimuli, N)`, with at least two repeats.
         variance: the share of the signal that `variance_dimension` must explain.
+
+    >>> signal = torch.randn(200, 2) @ torch.randn(2, 30)
+    >>> result = cross_validated_pca(signal + 0.1 * torch.randn(4, 200, 30), variance=0.999)
+    >>> int(result.variance_dimension)
+    2
     """
     check_number("variance", variance, above=0, most=1)
     repeats = as_tensor(responses, "responses")

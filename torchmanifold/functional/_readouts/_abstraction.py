@@ -46,6 +46,8 @@ def abstraction(
     the others, as the diagonal of a square does. A coding vector joins the means of two conditions that differ in
     that factor alone.
 
+    See Bernardi et al., "The Geometry of Abstraction in the Hippocampus and Prefrontal Cortex".
+
     Args:
         features: `(n, N)`.
         factors: `(n, k)` with k ≥ 2; each column takes two values. Their combinations are the conditions.
@@ -53,6 +55,7 @@ def abstraction(
         penalty: the SVM's C, for features scaled to a mean variance of 1.
         groups: `(n,)` the example of each point. If an example holds points of several conditions, half of the
             examples train and the others test.
+        seed: of the choices and the split.
 
     >>> from torchmanifold.synthetic import noisy_cube
     >>> features, _, factors = noisy_cube()

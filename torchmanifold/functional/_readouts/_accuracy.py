@@ -27,7 +27,9 @@ class HeldOutAccuracy:
     accuracy_uncertainty: Tensor
     """One standard deviation over fresh examples of the same classes."""
     chance: float
+    """One over the number of classes that were tested."""
     classes: tuple[Any, ...]
+    """The distinct labels, sorted."""
     class_accuracy: Tensor
     """NaN for a class that could not be both learnt and tested."""
     accuracy_effects: str

@@ -41,6 +41,7 @@ def linear_probe(
         n_folds: every point is tested once, by a readout trained on the other folds.
         ridge: λ, in units of a point's mean squared distance from its class's mean.
         groups: `(n,)` the example of each point, whose points then share a fold. So do copies of a row.
+        seed: of the folds.
 
     >>> from torchmanifold.synthetic import noisy_cube
     >>> features, conditions, _ = noisy_cube()

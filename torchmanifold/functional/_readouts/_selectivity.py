@@ -28,21 +28,27 @@ class SelectivityResult:
     flat_decodable: int
     """How many of the `n_flat` dichotomies, which a plane through the factors does make, are decodable."""
     n_twist: int
+    """The number of tested dichotomies that need a twist."""
     n_flat: int
+    """The number of those that a flat code allows."""
     pure_twist_decodable: int
+    """`twist_decodable` of the `pure_surrogate`, in which each unit follows only one factor."""
     pure_flat_decodable: int
-    """The `pure_` fields are measured on the `pure_surrogate`, in which each unit follows only one factor."""
+    """`flat_decodable` of that surrogate."""
     conditions: Tensor
     """`(C, k)`: each condition's factors, as signs."""
     dichotomies: Tensor
     """`(n_flat + n_twist, C)` signs."""
     needs_twist: Tensor
+    """For each dichotomy, whether it needs a twist."""
     worst_accuracy: Tensor
     """For each dichotomy, the held-out accuracy in its worst condition."""
     population_size: Tensor
+    """The `population_sizes` that were tested."""
     population_decodable: Tensor
+    """The mean number of decodable dichotomies, of both kinds, in random populations of each size."""
     pure_population_decodable: Tensor
-    """The mean number of decodable dichotomies, of both kinds, in random populations of each `population_size`."""
+    """The same for the surrogate."""
 
 
 def selectivity(
@@ -62,10 +68,13 @@ def selectivity(
     A flat code, which is linear in the factors, separates only some dichotomies. The others need mixed selectivity.
     Both kinds are counted for the features and for their `pure_surrogate`.
 
+    See Figure 5 of Ma et al., "From sensory to perceptual manifolds: The twist of neural geometry".
+
     Args:
         features: `(n, N)`.
         factors: `(n, k)`; each column takes two values. Their combinations are the conditions.
         accuracy, max_dichotomies, population_sizes, n_populations, penalty, groups: as in `shattering`.
+        seed: of the split, the samples and the surrogate.
 
     >>> from torchmanifold.synthetic import noisy_cube
     >>> features, _, factors = noisy_cube(twist=True)
@@ -115,6 +124,12 @@ def pure_surrogate(features: Array, factors: Array, *, groups: Array | None = No
 
     Args:
         features, factors, groups: as in `selectivity`.
+        seed: of the signs and the halves.
+
+    >>> from torchmanifold.synthetic import noisy_cube
+    >>> features, _, factors = noisy_cube(twist=True)
+    >>> pure_surrogate(features, factors).shape
+    torch.Size([800, 7])
     """
     cloud = as_feature_matrix(features, "features")
     conditions, corners = as_conditions(cloud.points, factors)

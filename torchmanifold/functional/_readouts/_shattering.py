@@ -24,9 +24,11 @@ class ShatteringResult:
     """What `shattering` returns: which dichotomies of the C conditions are decodable, and how many."""
 
     n_decodable: int
+    """How many dichotomies reach `accuracy` in every condition."""
     n_dichotomies: int
     """All 2^C, the two trivial ones included, or the number sampled."""
     decodable_fraction: Tensor
+    """`n_decodable` / `n_dichotomies`."""
     dimension: int
     """One less than the largest number of conditions for which over 80% of the dichotomies are decodable."""
     dichotomies: Tensor
@@ -34,6 +36,7 @@ class ShatteringResult:
     worst_accuracy: Tensor
     """For each dichotomy, the held-out accuracy in its worst condition."""
     population_size: Tensor
+    """The `population_sizes` that were tested."""
     population_decodable: Tensor
     """The mean `n_decodable` of random populations of each `population_size`."""
 
@@ -92,6 +95,8 @@ def shattering(
 ) -> ShatteringResult:
     """How many ways of splitting the conditions in two a linear SVM can decode from held-out points.
 
+    See Ma et al., "From sensory to perceptual manifolds: The twist of neural geometry".
+
     Args:
         features: `(n, N)`.
         conditions: `(n,)` labels of C conditions. Half of each trains, and half is held out.
@@ -101,6 +106,7 @@ def shattering(
         n_populations: the subsets for each size.
         penalty: the SVM's C, for features scaled to a mean variance of 1.
         groups: `(n,)` the example or trial of each point, whose points stay on one side of the split. So do copies.
+        seed: of the split and the samples.
 
     >>> from torchmanifold.synthetic import noisy_cube
     >>> features, conditions, _ = noisy_cube()

@@ -25,7 +25,9 @@ class Difference:
     """The tested difference between two values, `a` and `b`. `compare` gives one for each layer."""
 
     a: float
+    """The value of the first side."""
     b: float
+    """The value of the second side."""
     difference: float
     """`b - a`."""
     uncertainty: float

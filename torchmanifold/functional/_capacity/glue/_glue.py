@@ -53,6 +53,10 @@ def glue(
 
         capacity = P / E a, dimension = E b / P, radius = √(E c / E[b − c]), utility = E c / E a.
 
+    The method is GLUE, from Chou et al., "Geometry Linked to Untangling Efficiency Reveals Structure and Computation in
+    Neural Populations". A dichotomy splits the P classes into two sides. A class's anchor is the point of it on which
+    the readout rests in one draw. Its centre is the mean anchor, and its axis is the anchor minus the centre.
+
     Args:
         features: `(n, N)`.
         labels: `(n,)` integers or strings, or one-hot rows, of P ≥ 2 classes of any sizes.

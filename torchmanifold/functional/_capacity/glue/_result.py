@@ -17,14 +17,16 @@ class GlueResult:
     dimension: Tensor
     """How many directions of a class matter to the readout."""
     radius: Tensor
-    """The anchors' spread relative to their centres, as it bears on capacity."""
+    """How far the anchors stray from their centres, relative to the distance between the classes."""
     utility: Tensor
-    """The share of 1 / capacity that the anchors' spread explains."""
+    """The factor of capacity that radius and dimension leave over. It is near 0 where classes are so small that they
+    act as points, whose shape hardly matters."""
     center_alignment: Tensor
+    """The mean absolute cosine between the centres of different classes."""
     axis_alignment: Tensor
+    """The mean absolute cosine between the axes of different classes. An axis is an anchor minus its centre."""
     center_axis_alignment: Tensor
-    """The three alignments are mean absolute cosines between different classes: of centre with centre, axis with
-    axis, and centre with axis. An axis is an anchor minus its centre."""
+    """The mean absolute cosine between one class's centre and another's axes."""
     center_norm: Tensor
     """The mean length of the centres, where the points have a mean square norm of 1."""
     anchor_radius: Tensor
@@ -39,15 +41,21 @@ class GlueResult:
     readout_error: Tensor
     """P / (N · capacity)."""
     classes: tuple[Any, ...]
+    """The distinct labels, sorted."""
     class_capacity: Tensor
     """`(P,)` capacity of each class against the rest, or the mean over its pairs; NaN for other kinds."""
     class_dimension: Tensor
     """`(P,)` mean squared projection of the target on each class's own axis."""
     class_center_norm: Tensor
+    """`(P,)` the length of each centre."""
     class_anchor_radius: Tensor
+    """`(P,)` the root mean square length of each class's axes, over that of its centre."""
     center_alignment_matrix: Tensor
+    """`(P, P)` absolute cosines between the centres."""
     signed_center_alignment_matrix: Tensor
+    """`(P, P)` the same with their signs."""
     axis_alignment_matrix: Tensor
+    """`(P, P)` mean absolute cosines between the axes."""
     center_axis_alignment_matrix: Tensor
     """`(P, P)`, centres by row and axes by column. Pairs that were never active together are NaN."""
     capacity_uncertainty: Tensor
@@ -64,10 +72,15 @@ class GlueResult:
     """`(k, P)` signs, with 0 for the classes that a pair leaves out. Random dichotomies are drawn once each, which
     is too few for values of their own, so k is 0 for them."""
     dichotomy_capacity: Tensor
+    """`(k,)` the capacity from each dichotomy's draws alone, as in Figure 3 of the paper."""
     dichotomy_radius: Tensor
+    """`(k,)` each dichotomy's radius. Each has its own centres, so this and the next four do not average to the layer's
+    values. They are NaN with fewer than 10 draws of each."""
     dichotomy_dimension: Tensor
+    """`(k,)` each dichotomy's dimension."""
     dichotomy_center_alignment: Tensor
+    """`(k,)` each dichotomy's centre alignment."""
     dichotomy_axis_alignment: Tensor
+    """`(k,)` each dichotomy's axis alignment."""
     dichotomy_center_axis_alignment: Tensor
-    """`(k,)` an analysis of each dichotomy's draws alone, as in Figure 3 of the paper. Each has its own centres, so
-    these do not average to the layer's values. All but capacity are NaN with fewer than 10 draws of each."""
+    """`(k,)` each dichotomy's alignment of centres with axes."""

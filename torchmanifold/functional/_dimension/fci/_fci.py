@@ -74,8 +74,12 @@ def fci(points: Array, *, seed: int = 0) -> FciResult:
     It is exact for isotropic data in a flat subspace, even with fewer points than dimensions, and reads
     too high on curved manifolds. Beyond 4,096 points, a seeded sample of that many is fitted.
 
+    FCI stands for full correlation integral: the share of pairs that lie within each distance. See Fadanni et al.,
+    "Exploring neural manifolds across a wide range of intrinsic dimensions".
+
     Args:
         points: `(n, N)`; rows that repeat others, up to float32's rounding, are dropped and counted.
+        seed: of that sample.
 
     >>> from torchmanifold.synthetic import plane
     >>> round(float(fci(plane(500)).dimension))
@@ -110,6 +114,10 @@ def local_fci(
 ) -> LocalFciResult:
     """Intrinsic dimension from FCI on neighbourhoods of many sizes, keeping the flat, well-fitted ones.
 
+    It fits `fci` to the K nearest points of each centre. Fits that are curved or poor are dropped, and the result sums
+    up the dimensions of the others. See Fadanni et al., "Exploring neural manifolds across a wide range of intrinsic
+    dimensions".
+
     Args:
         points: `(n, N)`; rows that repeat others, up to float32's rounding, are dropped and counted.
         n_centers: random points whose neighbourhoods are fitted.
@@ -120,6 +128,7 @@ def local_fci(
         gof_filter: drop the fits whose root mean square residual (GoF) is above a threshold. That is the 99th
             percentile of GoF at the size K where it is least. Turn the filter off for skewed data, where only a few
             unrepresentative neighbourhoods fit well.
+        seed: of the centres.
 
     >>> from torchmanifold.synthetic import swiss_roll
     >>> round(float(local_fci(swiss_roll(2000)).dimension))

@@ -62,6 +62,8 @@ def signal_fci(
     along each. The stimuli's means over that second half, whose noise did not shape the components, are projected
     on the leading ones and go to `local_fci`.
 
+    See Figure 6 of Fadanni et al., "Exploring neural manifolds across a wide range of intrinsic dimensions".
+
     Args:
         features: `(n, N)` single responses.
         stimuli: `(n,)` labels, each of which comes at least twice.
@@ -70,6 +72,7 @@ def signal_fci(
             That is the default below 3 · `min_size` stimuli, whose means are too few for local FCI.
         n_centers, min_size, gof_filter: as in `local_fci`.
         groups: `(n,)` the example or trial of each point, whose points stay in one half, as copies of a row do.
+        seed: of the halves and the centres.
 
     >>> import torch
     >>> from torchmanifold.synthetic import plane

@@ -40,15 +40,21 @@ class HebbianResult:
     optimal_error: Tensor
     """The least task-averaged error of any code for these latents, shaped as `n_train`."""
     correlation: Tensor
+    """c: how closely single features follow the latents."""
     signal_signal_factorization: Tensor
+    """f: it is 1 where different latents are coded in orthogonal directions of equal strength."""
     signal_noise_factorization: Tensor
-    """Infinite for a code without noise."""
+    """s: how well the noise avoids those directions. It is infinite for a code without noise."""
     participation_ratio: Tensor
+    """PR: the number of directions over which the variance is spread."""
     optimal_correlation: Tensor
     """The `optimal_` terms are those of the code that reaches `optimal_error`. They are shaped as `n_train`."""
     optimal_signal_signal_factorization: Tensor
+    """f of that code."""
     optimal_signal_noise_factorization: Tensor
+    """s of that code, which is infinite."""
     optimal_participation_ratio: Tensor
+    """PR of that code."""
 
 
 @dataclass(frozen=True)
@@ -58,15 +64,18 @@ class OptimalCode:
     spectrum: Tensor
     """The code's variances along the latents' principal axes, summing to 1; one row per `n_train`."""
     error: Tensor
+    """Its error, which is the least that the formula gives."""
     latent_spectrum: Tensor
     """The latents' variance along those axes, largest first, summing to 1."""
 
     @property
     def correlation(self) -> Tensor:
+        """The term c."""
         return self.spectrum @ self.latent_spectrum
 
     @property
     def signal_signal_factorization(self) -> Tensor:
+        """The term f."""
         return self.correlation**2 / (self.spectrum.square() @ self.latent_spectrum)
 
     @property
@@ -76,6 +85,7 @@ class OptimalCode:
 
     @property
     def participation_ratio(self) -> Tensor:
+        """The term PR."""
         return 1 / self.spectrum.square().sum(dim=-1)
 
 
@@ -89,6 +99,9 @@ def hebbian_error(
     with p training points, the correlation c between features and latents, the participation ratio PR,
     and the signal-signal and signal-noise factorisations f and s. The formula assumes many Gaussian
     latents; `simulated_hebbian_error` assumes nothing.
+
+    See Wakhloo, Slatton and Chung, "Neural population geometry and optimal coding of tasks with shared latent
+    structure".
 
     Args:
         features: `(n, N)`.
@@ -112,6 +125,18 @@ def hebbian_error(
 def optimal_code(latents: Array, *, n_train: int | Sequence[int] | Array = 100) -> OptimalCode:
     """The code with the least `hebbian_error`: noiseless, along the latents' principal axes, with
     variances ∝ ω / (2 p ω + π Σω). It compresses weak latents when p is small, and whitens when it is large.
+
+    Here ω are the variances along those axes, and p is `n_train`. See Wakhloo, Slatton and Chung, "Neural population
+    geometry and optimal coding of tasks with shared latent structure".
+
+    Args:
+        latents: `(n, d)` or `(n,)`.
+        n_train: the number of training points, one value or many.
+
+    >>> from torchmanifold.synthetic import power_law_latents
+    >>> few, many = optimal_code(power_law_latents(), n_train=[10, 1000]).participation_ratio
+    >>> bool(few < many)
+    True
     """
     p, z = training_sizes(n_train), _as_latents(latents)
     return _optimal_code(torch.linalg.eigvalsh(z.T @ z / len(z)).flip(0).clamp_min(0), p.to(z.device))

@@ -23,6 +23,7 @@ class SimulatedHebbianResult:
     """What `simulated_hebbian_error` returns. Both fields are shaped as `n_train`."""
 
     error: Tensor
+    """The mean share of held-out points that a readout gets wrong. Chance is 0.5."""
     error_stderr: Tensor
     """The standard error of `error`, over tasks and training sets."""
 
@@ -39,11 +40,20 @@ def simulated_hebbian_error(
 ) -> SimulatedHebbianResult:
     """Train Hebbian readouts on `n_train` random points each, and test them on the other points.
 
+    A readout is w = mean(y x) over its training points, for a task y = sign(T · z). See Wakhloo, Slatton and Chung,
+    "Neural population geometry and optimal coding of tasks with shared latent structure".
+
     Args:
         features, latents, n_train, task: as in `hebbian_error`; `n_train` must leave points to test on.
         n_tasks: Gaussian tasks, each with its own training set.
         groups: `(n,)` the example of each point. Training points then come from a random half of the examples,
             or from as many more as they need, and the other examples are tested. Copies of a row are one example.
+        seed: of the tasks and the training points.
+
+    >>> from torchmanifold.synthetic import power_law_code
+    >>> errors = simulated_hebbian_error(*power_law_code(1000), n_train=[10, 500]).error
+    >>> bool(errors[0] > errors[1])
+    True
     """
     check_count("n_tasks", n_tasks, least=2)
     sizes = training_sizes(n_train)

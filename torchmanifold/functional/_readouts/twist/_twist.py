@@ -31,6 +31,7 @@ class TwistResult:
     accuracy: Tensor
     """Held-out accuracy, with the two sides, and the conditions on each, weighted equally."""
     mean_accuracy: Tensor
+    """The mean of `accuracy` over the axes."""
     baseline: Tensor
     """The mean accuracy for shuffled labels."""
     threshold: Tensor
@@ -38,6 +39,7 @@ class TwistResult:
     significant: Tensor
     """Accuracy is above the threshold and, for a product, above chance in every condition."""
     n_significant: int
+    """How many axes are `significant`."""
     directions: Tensor
     """`(axes, N)` unit normals of the SVMs."""
     angles: Tensor
@@ -49,13 +51,15 @@ class TwistResult:
     linear_r2: Tensor
     """The share of the variance between held-out condition means that the factors alone explain."""
     steps: Tensor
+    """The time steps."""
     accuracy_over_time: Tensor
     """`(steps, axes)`; NaN from the first step that has too few points."""
     emergence: Tensor
     """The first step that begins a run of significant steps; NaN if there is none."""
     emergence_low: Tensor
+    """The lower end of a 95% interval for `emergence`, from a bootstrap of the held-out trials."""
     emergence_high: Tensor
-    """A 95% interval, from a bootstrap of the held-out trials. The upper end is NaN if it lies beyond the steps."""
+    """Its upper end, which is NaN if it lies beyond the steps."""
     picture_means: Tensor
     """`(conditions, axes)`: the held-out condition means along `directions`, for features of mean variance 1."""
     picture_factors: Tensor
@@ -80,6 +84,9 @@ def twist_axes(
 ) -> TwistResult:
     """Decode every product of binary factors, such as x, y, z, xy, xz, yz and xyz.
 
+    Each product gets a linear SVM, whose normal is its axis. A product that can be decoded is a twist. See Ma et al.,
+    "From sensory to perceptual manifolds: The twist of neural geometry".
+
     Args:
         features: `(n, N)`, or `(n, steps, N)` to see when each axis emerges. The other values are then
             those of the last step.
@@ -93,6 +100,7 @@ def twist_axes(
         groups: `(n,)` the example or trial of each point, whose points stay on one side of the split. So do copies.
         steps: `(n,)` the time step of each point, where trials differ in length or are sampled. It gives
             emergence too, and the other values are those of all steps together.
+        seed: of the split, the shuffles and the samples.
 
     >>> from torchmanifold.synthetic import noisy_cube
     >>> features, _, factors = noisy_cube(twist=True)
