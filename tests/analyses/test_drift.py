@@ -4,6 +4,7 @@ import json
 import math
 from itertools import pairwise
 
+import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -15,6 +16,7 @@ from tests.plots.support import Page
 from tests.support import blobs, callback, fit, loader, our_warnings
 from torchmanifold import functional as F
 from torchmanifold import plots
+from torchmanifold.cli import main
 from torchmanifold.huggingface import ManifoldTrainerCallback
 
 FIRST, PREVIOUS = "drift/cka_with_first", "drift/cka_with_previous"
@@ -82,6 +84,30 @@ def test_a_failed_measurement_loses_no_memory_and_that_stays_small():
         tracker.measure(data, epoch)
     assert curve(tracker.report, PREVIOUS)[1:] == pytest.approx([math.nan, 1, 1, 1], nan_ok=True)
     assert len(json.dumps(tracker.state_dict())) < 180_000
+
+
+def test_the_first_measurement_stays_when_a_resumed_script_measures_its_baseline_again():
+    model, outputs = network(), []
+    tracker, without_baseline = (tm.Tracker(model, "3", ["drift"]) for _ in range(2))
+    with our_warnings():
+        for epoch in (-1, 0, 1, -1, 2):
+            outputs.append(move(model))
+            for one in [tracker, without_baseline][: 1 + (epoch >= 0)]:
+                one.measure([INPUTS], epoch)
+        (flag,) = tm.compare(tracker.report, without_baseline.report, FIRST)["3"].flags
+    assert tracker.report.value(FIRST, "3") == pytest.approx(float(F.cka(outputs[0], outputs[-1])), abs=1e-4)
+    assert flag == "unequal first measurements (epoch -1 and epoch 0)"
+
+
+@pytest.mark.filterwarnings("ignore::torchmanifold.ManifoldWarning")
+def test_the_command_and_the_background_give_each_companion_an_error_bar():
+    analyses = ["drift", "knn", "collapse", "margin", "spectrum"]
+    np.savez("a.npz", features=INPUTS, labels=LABELS)
+    main(["analyze", "a.npz", "--analyses", *analyses, "--repeats", "3", "--out", "out"])
+    fit(ours := callback(["input"], analyses, repeats=3, background=True), validation=loader(), max_epochs=1)
+    for key in ("knn/accuracy", "collapse/nc1", "collapse/nc2", "margin/mean", "spectrum/rankme", "spectrum/alpha"):
+        assert ours.report.value(key, "input") == pytest.approx(tm.Report.load("out").value(key, "features"))
+        assert ours.report.uncertainty(key, "input") > 0
 
 
 def test_the_page_shows_the_cka_between_layers():

@@ -92,7 +92,21 @@ def test_knn_learns_nothing_from_copies_or_from_the_order_of_ties():
     random = np.random.default_rng(0)
     copies = F.knn(random.normal(size=(200, 20)).repeat(3, axis=0), LABELS.repeat(3))
     assert float(copies.accuracy) < 0.1 + 3 * float(copies.accuracy_uncertainty) < 0.25
-    assert float(F.knn(np.eye(200), LABELS, k=40).class_accuracy[0]) < 1
+    assert float(F.knn(np.eye(200), LABELS, k=30).class_accuracy[0]) < 1
+
+
+def test_knn_warns_of_classes_that_cannot_win_a_vote():
+    labels = np.arange(20).repeat(2)
+    points = np.eye(20)[labels] + 0.01 * np.random.default_rng(0).normal(size=(40, 20))
+    with pytest.warns(tm.ManifoldWarning, match="20 classes have too few points.*`k` to 1"):
+        F.knn(points, labels)
+    assert float(F.knn(points, labels, k=1).accuracy) == 1
+
+
+def test_rankme_is_marked_where_standardising_hides_a_collapse():
+    report = tm.analyze(5 + 0.01 * torch.randn(200, 30), "none", ["spectrum"], standardize=True)
+    assert "hides a collapse" in report.table("spectrum/rankme")
+    assert "†" not in report.table("spectrum/alpha")
 
 
 def test_knn_s_error_is_its_spread_over_fresh_samples():

@@ -16,6 +16,10 @@ def _mark_single_responses(result: Mapping[str, Any], data: AnalysisInput) -> di
     return {"marks": [] if result["averaged"] else ["single responses, with their noise"]}
 
 
+def _mark_centred_features(result: Mapping[str, Any], data: AnalysisInput) -> dict[str, Any]:
+    return {"marks": ["standardised"] if data.is_standardized else []}
+
+
 LOCAL_FCI = Analysis(
     name="local_fci",
     title="Local FCI dimension",
@@ -66,11 +70,19 @@ SPECTRUM = Analysis(
         ),
         Measure("pca_dimension", "Lower means that each class's variance lies along fewer directions."),
         Measure(
-            "rankme", "The number of directions in use. It falls towards 1 where features collapse.", called="RankMe"
+            "rankme",
+            "The number of directions in use. It falls towards 1 where features collapse.",
+            called="RankMe",
+            follows_width=True,
         ),
-        Measure("alpha", "How steeply variance falls from one principal component to the next. Collapse raises it."),
+        Measure(
+            "alpha",
+            "How steeply variance falls from one principal component to the next. Collapse raises it.",
+            follows_width=True,
+        ),
     ),
     details=("explained_variance", "class_pca_radius", "class_pca_dimension"),
+    finish=_mark_centred_features,
 )
 
 NEIGHBORS = Analysis(

@@ -11,7 +11,7 @@ from torchmanifold._errors import warn
 from torchmanifold._tensors import Array, as_feature_matrix
 from torchmanifold.analyses._entry import Analysis, Measure, Takes
 from torchmanifold.analyses._measurement import Measurement
-from torchmanifold.analyses._memory import kept_by
+from torchmanifold.analyses._memory import Memory
 from torchmanifold.functional import cka_of_sketches, sketch_gram
 
 
@@ -35,7 +35,7 @@ def _drift(
 
 def cka_between(first: Measurement, second: Measurement) -> float:
     """The CKA of two layers that were measured together with `drift`. It is NaN if they kept different points."""
-    kept = [kept_by(one, DRIFT.name) for one in (first, second)]
+    kept = [Memory(one.memory, (one.epoch, one.step)).of(None, one.seed).kept_now("drift") for one in (first, second)]
     return _cka(*kept) if all(kept) and first.seed == second.seed else math.nan
 
 

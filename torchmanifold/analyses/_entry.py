@@ -38,6 +38,8 @@ class AnalysisInput:
     """The number of features that the layer has, before any random projection."""
     n_duplicates: int
     """How many points the sample left out because they repeat another."""
+    is_standardized: bool
+    """Whether each feature was centred and scaled."""
     earlier: list[Any] | None = None
     """The fields `to_keep` of the analysis's first and previous result for this layer. None where no run keeps any."""
 

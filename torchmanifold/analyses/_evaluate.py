@@ -144,6 +144,7 @@ def evaluate_arrays(
         arrays.identities,
         width,
         arrays.n_duplicates,
+        arrays.is_standardized,
     )
     # A layer that no analysis can read gets one note, not one for each analysis.
     failures: dict[str, list[str]] = {}
@@ -235,7 +236,7 @@ def _run_and_record(
     with collecting_notes() as notes, without_warnings():
         result = _run(request, replace(data, earlier=memory.earlier(name)) if memory else data, seed)
     if memory and "to_keep" in result:
-        memory.keep(name, result["to_keep"])
+        measurement.conditions[f"{name}/first measurements"] = memory.keep(name, result["to_keep"])
     for measure in analysis.measures:
         if result[measure.name] is not None:
             measurement.values[f"{name}/{measure.name}{suffix}"] = float(result[measure.name])

@@ -33,9 +33,12 @@ def with_halves(
     """The measurement of `samples`, with the values of `count` random halves of them, also at each time step."""
     first_seed = _FIRST_SEED + count * samples.whole.options.seed
 
-    def values_of_halves(step: int | None, arrays: SampleArrays) -> dict[str, list[float]]:
+    def values_of_halves(arrays: SampleArrays, is_whole: bool) -> dict[str, list[float]]:
+        # The halves of every time step would need too much memory, and get none.
         halves = [
-            evaluate_arrays(_random_half(arrays, seed), plan, device, seed, memory.of(step, seed))[0].values
+            evaluate_arrays(
+                _random_half(arrays, seed), plan, device, seed, memory.of(None, seed) if is_whole else None
+            )[0].values
             for seed in range(first_seed, first_seed + count)
             if not arrays.problem
         ]
@@ -43,8 +46,8 @@ def with_halves(
         return {key: [float(f"{values.get(key, np.nan):.7g}") for values in halves] for key in keys}
 
     whole, by_step = arrays_of(samples)
-    at_steps = [values_of_halves(step, arrays) for step, arrays in by_step]
-    return replace(measurement, halves=values_of_halves(None, whole), halves_by_step=at_steps)
+    at_steps = [values_of_halves(arrays, is_whole=False) for _, arrays in by_step]
+    return replace(measurement, halves=values_of_halves(whole, is_whole=True), halves_by_step=at_steps)
 
 
 def _random_half(arrays: SampleArrays, seed: int) -> SampleArrays:

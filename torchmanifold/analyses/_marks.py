@@ -40,6 +40,8 @@ MARKS = {
     # Analyses
     "formula reads low": Mark("real readouts do worse", _USE_THE_SIMULATION, ("error",)),
     "formula reads high": Mark("real readouts do better", _USE_THE_SIMULATION, ("error",)),
+    "standardised": Mark("this hides a collapse towards one point", "Leave `standardize` out.", ("rankme",)),
+    "small classes": Mark("they cannot win a vote, so this reads low", "Lower `k`, or add examples."),
     "two peaks": Mark("regions or scales differ in dimension", "No one number fits: look at the plot of fits."),
     "single responses, with their noise": Mark("noise adds dimensions", "Record more repeats of each stimulus."),
     "surrogate of projected features": Mark("it is not of single units", "Use `max_features=None`."),

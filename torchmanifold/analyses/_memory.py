@@ -6,8 +6,6 @@ It travels in `Measurement.memory`, and so reaches checkpoints, other processes 
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torchmanifold.analyses._measurement import Measurement
-
 
 @dataclass(frozen=True)
 class Memory:
@@ -27,16 +25,25 @@ class Memory:
         """The items that the analysis kept at its first and at its previous measurement: none, one or both."""
         return [item for _, item in self._before(analysis)]
 
-    def keep(self, analysis: str, item: Any) -> None:
-        self.slots[f"{analysis} {self.part}"] = [*self._before(analysis), [list(self.time), item]]
+    def keep(self, analysis: str, item: Any) -> str:
+        """Store what the analysis keeps of this measurement. Returns the name of the time of its first."""
+        entries = self.slots[self._key(analysis)] = [*self._before(analysis), [list(self.time), item]]
+        epoch, step = entries[0][0]
+        return f"step {step}" if epoch is None else f"epoch {epoch}"
+
+    def kept_now(self, analysis: str) -> Any:
+        """The item that the analysis kept at this very time, or None if it failed."""
+        return next((item for time, item in self._entries(analysis)[::-1] if tuple(time) == self.time), None)
 
     def _before(self, analysis: str) -> list[Any]:
-        """A resumed run may measure a time again, and must not take that for the previous one."""
-        others = [entry for entry in self.slots.get(f"{analysis} {self.part}", ()) if tuple(entry[0]) != self.time]
-        return others[:1] + others[1:][-1:]
+        """The first entry and the previous one. A time that is measured again, as on a resume, is not its own."""
+        entries = self._entries(analysis)
+        if entries and tuple(entries[-1][0]) == self.time:
+            entries = entries[:-1]
+        return entries if len(entries) <= 2 else [entries[0], entries[-1]]
 
+    def _entries(self, analysis: str) -> list[Any]:
+        return self.slots.get(self._key(analysis), [])
 
-def kept_by(one: Measurement, analysis: str) -> Any:
-    """The item that the analysis kept of this measurement's whole sample, or None if it failed."""
-    entries = one.memory.get(f"{analysis} {None} {one.seed}", ())
-    return next((item for time, item in entries if tuple(time) == (one.epoch, one.step)), None)
+    def _key(self, analysis: str) -> str:
+        return f"{analysis} {self.part}"

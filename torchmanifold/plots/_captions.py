@@ -2,7 +2,10 @@
 
 HEAT_MAP = "Follow a row to see one layer learn, and a column to see the whole network at one time."
 ALIGNMENT = "A cell of the matrix is the cosine between two classes; blocks are groups that share directions."
-CKA = "A cell is near 1 where two layers arrange the examples alike; a block of such cells is a run of like layers."
+CKA = (
+    "A cell is near 1 where two layers arrange the examples alike. It is grey where their points differ, as tokens "
+    "do from whole examples."
+)
 MULTISCALE = "Each dot is one neighbourhood; a band of kept dots that stays level across sizes is a dimension to trust."
 HEBBIAN = "The error falls with more examples; the dotted line is the least that the formula gives for any code."
 DRIVERS = (

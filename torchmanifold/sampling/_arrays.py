@@ -35,6 +35,7 @@ class SampleArrays:
     notes: list[Note] = field(default_factory=list)
     n_duplicates: int = 0
     """How many points were left out because they repeat another."""
+    is_standardized: bool = False
     problem: str | None = None
     """Why the sample cannot be analysed, if it cannot."""
 
@@ -69,7 +70,7 @@ def as_arrays(sample: Sample, has_own_labels: bool = False) -> SampleArrays:
     elif _is_constant(arrays.features):
         arrays.problem = "The features are constant: every point is the same, as in a dead or collapsed layer."
     elif options.standardize:
-        arrays.features = z_scores(arrays.features)
+        arrays.features, arrays.is_standardized = z_scores(arrays.features), True
     else:
         arrays.notes += large_units(arrays.features)
     return arrays

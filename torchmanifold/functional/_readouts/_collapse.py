@@ -11,7 +11,7 @@ from torchmanifold.functional._manifolds import as_manifolds
 
 @dataclass(frozen=True)
 class CollapseResult:
-    """The result of `collapse`. Both values are 0 for classes that have fully collapsed."""
+    """The result of `collapse`. Both values are 0 for classes of equal size that have fully collapsed."""
 
     nc1: Tensor
     """tr(Σ_W Σ_B⁺) / P: the variance within classes, along the directions between them and relative to those."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from torchmanifold._errors import check_count
+from torchmanifold._errors import Note, check_count, warn
 from torchmanifold._tensors import Array, Random, as_feature_matrix, chunks
 from torchmanifold.functional._dimension._distances import squared_distances
 from torchmanifold.functional._held_out import example_indices
@@ -41,6 +41,8 @@ def knn(features: Array, labels: Array, *, k: int = 5, groups: Array | None = No
     example_of = example_indices(cloud, manifolds.class_of, groups)
     is_testable = testable_classes(manifolds, example_of)
 
+    _warn_of_small_classes(manifolds.class_of.cpu().numpy(), example_of.cpu().numpy(), k)
+
     distances, order = squared_distances(cloud), Random(seed, purpose="knn").permutation(len(example_of)).numpy()
     examples, classes = example_of.cpu().numpy(), manifolds.class_of.cpu().numpy()
     votes = np.zeros((len(classes), len(manifolds.classes)))
@@ -55,3 +57,18 @@ def knn(features: Array, labels: Array, *, k: int = 5, groups: Array | None = No
     members = torch.nn.functional.one_hot(manifolds.class_of).double()
     correct = credit_for(torch.from_numpy(votes).to(members.device), members)
     return KnnResult.of(correct, manifolds, is_testable, example_of)
+
+
+def _warn_of_small_classes(classes: np.ndarray, examples: np.ndarray, k: int) -> None:
+    """Warn of the classes in which a point has too few classmates in other examples to win a vote."""
+    _, part_of, part_sizes = np.unique(
+        classes * (examples.max() + 1) + examples, return_inverse=True, return_counts=True
+    )
+    n_classmates = np.bincount(classes)[classes] - part_sizes[part_of]
+    is_outvoted = (n_classmates > 0) & (2 * n_classmates <= k)
+    if is_outvoted.any():
+        message = (
+            f"{len(set(classes[is_outvoted]))} classes have too few points to win a vote of {k}, so the accuracy reads "
+            f"low. Add examples, or set `k` to {2 * n_classmates[is_outvoted].min() - 1}."
+        )
+        warn(Note(message, mark="small classes"))
