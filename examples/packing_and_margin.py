@@ -3,7 +3,7 @@
 python examples/packing_and_margin.py
 
 The first is Figure 6d of Chou et al., on Gaussian classes. The second is Figure 6 of the paper on sparse capacity, on
-Fashion-MNIST. docs/papers.md has the figures.
+Fashion-MNIST. docs/validation.md has the figures.
 """
 
 import fashion

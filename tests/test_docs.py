@@ -1,5 +1,8 @@
+import dataclasses
 import re
 import shlex
+from importlib import import_module
+from pathlib import Path
 
 import pytest
 
@@ -7,21 +10,58 @@ import torchmanifold as tm
 from tests.support import ROOT, Classifier, loader
 from torchmanifold.cli._parser import parse
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+README, TUTORIAL = ROOT / "README.md", ROOT / "docs/tutorial.md"
+PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
+WITH_A_GIVEN_MODEL = [page for page in PAGES if blocks(page, "python") and page not in (README, TUTORIAL)]
+
+
+def words_and_numbers(text):
+    number = r"[-+]?\d+\.\d+"
+    return re.sub(number, "", text).split(), [float(one) for one in re.findall(number, text)]
+
+
 @pytest.mark.filterwarnings("ignore:.*linearly separable")
 @pytest.mark.filterwarnings("error:.*NaN:torchmanifold.ManifoldWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", WITH_A_GIVEN_MODEL, ids=lambda page: page.name)
 def test_python_blocks_run(page):
     names = {"model": Classifier(), "train_loader": loader(), "val_loader": loader(seed=1)}
     for block in blocks(page, "python"):
         exec(block, names)
     assert names["tm"] is tm
+
+
+@pytest.mark.filterwarnings("error::torchmanifold.ManifoldWarning")
+def test_the_readmes_example_runs_as_typed(capsys):
+    exec(blocks(README, "python")[0], {})
+    assert capsys.readouterr().out.startswith("glue/capacity  epoch 0")
+    assert Path("first_run/report.html").exists()
+
+
+@pytest.mark.filterwarnings("error::torchmanifold.ManifoldWarning")
+@pytest.mark.filterwarnings("ignore:.*('logits'|unequal points per class)")
+def test_the_tutorial_prints_what_it_shows(capsys):
+    names = {}
+    for block in blocks(TUTORIAL, "python"):
+        exec(block, names)
+    words, numbers = words_and_numbers(capsys.readouterr().out)
+    shown_words, shown_numbers = words_and_numbers("".join(blocks(TUTORIAL, "text")))
+    assert words == shown_words
+    # Another processor trains slightly different networks.
+    assert numbers == pytest.approx(shown_numbers, rel=0.1, abs=0.03)
+    assert "GLUE capacity rose in first and second" in Path("manifolds/report.html").read_text(encoding="utf-8")
+
+
+def test_every_public_name_has_an_example():
+    modules = [tm, tm.functional, tm.plots, tm.solvers, tm.synthetic, import_module("torchmanifold.huggingface")]
+    items = [getattr(module, name) for module in modules for name in module.__all__]
+    called = [item for item in items if callable(item) and not dataclasses.is_dataclass(item)]
+    assert [item.__name__ for item in called if ">>> " not in item.__doc__] == []
 
 
 def test_commands_parse():
