@@ -1,10 +1,14 @@
 import dataclasses
+import doctest
 import re
 import shlex
+from collections import OrderedDict
 from importlib import import_module
 from pathlib import Path
 
 import pytest
+import torch
+from torch import nn
 
 import torchmanifold as tm
 from tests.support import ROOT, Classifier, loader
@@ -43,12 +47,13 @@ def test_the_readmes_example_runs_as_typed(capsys):
     assert Path("first_run/report.html").exists()
 
 
-@pytest.mark.filterwarnings("error::torchmanifold.ManifoldWarning")
-@pytest.mark.filterwarnings("ignore:.*('logits'|unequal points per class)")
 def test_the_tutorial_prints_what_it_shows(capsys):
     names = {}
-    for block in blocks(TUTORIAL, "python"):
-        exec(block, names)
+    with pytest.warns(tm.ManifoldWarning) as caught:
+        for block in blocks(TUTORIAL, "python"):
+            exec(block, names)
+    ours = [str(one.message) for one in caught if one.category is tm.ManifoldWarning]
+    assert [message for message in ours if not re.search("'logits'|unequal points per class", message)] == []
     words, numbers = words_and_numbers(capsys.readouterr().out)
     shown_words, shown_numbers = words_and_numbers("".join(blocks(TUTORIAL, "text")))
     assert words == shown_words
@@ -62,6 +67,23 @@ def test_every_public_name_has_an_example():
     items = [getattr(module, name) for module in modules for name in module.__all__]
     called = [item for item in items if callable(item) and not dataclasses.is_dataclass(item)]
     assert [item.__name__ for item in called if ">>> " not in item.__doc__] == []
+
+
+@pytest.mark.filterwarnings("ignore::torchmanifold.ManifoldWarning")
+def test_the_examples_of_the_plots_draw():
+    """Their doctests are skipped, because each would need a report of its own."""
+    features, conditions, factors = tm.synthetic.mixed_selectivity(20)
+    trials = features[:, None] + 0.1 * torch.randn(len(features), 2, 1)
+    model = nn.Sequential(OrderedDict(relu=nn.ReLU(), hidden=nn.Linear(features.shape[1], 100)))
+    analyses = ["glue", "hebbian", "local_fci", "drift", "twist"]
+    tracker = tm.Tracker(model, ["relu", "hidden"], analyses, unpack=lambda batch: batch, per_step=True)
+    for epoch in range(2):
+        tracker.measure([(trials, conditions, factors)], epoch, metrics={"val_accuracy": 0.5})
+    names = {"tm": tm, **vars(tm.plots), **dict.fromkeys(("report", "first", "second"), tracker.report)}
+    for name in tm.plots.__all__:
+        (example,) = doctest.DocTestParser().get_examples(getattr(tm.plots, name).__doc__)
+        exec(example.source, names)
+        assert names.pop("figure").axes
 
 
 def test_commands_parse():

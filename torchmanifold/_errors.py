@@ -32,7 +32,9 @@ class Note:
 class ManifoldWarning(UserWarning):
     """A result is missing, or needs care to read.
 
-    Its message gives the cause and what to do. To silence all of them, filter by this category.
+    Its message gives the cause and what to do. To silence all of them, filter by this category:
+
+    >>> warnings.filterwarnings("ignore", category=ManifoldWarning)
     """
 
 

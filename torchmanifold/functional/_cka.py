@@ -21,6 +21,7 @@ def cka(a: Array, b: Array) -> Tensor:
         a: `(n, N)`.
         b: `(n, N')`, other features of the same points in the same order.
 
+    >>> import torch
     >>> points = torch.randn(50, 8)
     >>> round(float(cka(points, 3 * points.flip(1) + 1)), 6)
     1.0

@@ -16,7 +16,7 @@ class CollapseResult:
     nc1: Tensor
     """tr(Σ_W Σ_B⁺) / P: the variance within classes, along the directions between them and relative to those."""
     nc2: Tensor
-    """The mean of |cos + 1 / (P − 1)| over the pairs of centred class means. Two classes always give 0."""
+    """The mean absolute value of cos + 1 / (P − 1) over the pairs of centred class means. Two classes give 0."""
 
 
 def collapse(features: Array, labels: Array) -> CollapseResult:

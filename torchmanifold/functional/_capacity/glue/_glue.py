@@ -47,18 +47,25 @@ def glue(
 ) -> GlueResult:
     """Manifold capacity and the effective geometry that explains it.
 
-    A draw is a dichotomy y and a standard normal target t. With a the squared projection of t on the
-    cone of the signed points, b its squared projection on the anchors' axes, and c what is left of b when
-    the anchors' centres are added to the axes' Gram matrix:
+    Capacity is the number of classes P, divided by the number of random directions that a linear readout needs to
+    separate them. The method is GLUE, from Chou et al., "Geometry Linked to Untangling Efficiency Reveals Structure and
+    Computation in Neural Populations".
+
+    A draw is a split of the classes into two sides (a dichotomy), and a standard normal vector t. It finds the readout
+    v nearest to t that separates the sides. A class's anchor is the point of it on which v rests. Its centre is its
+    mean anchor over the draws, and its axis is the anchor minus the centre. With the centres as the rows of C, and one
+    draw's axes as the rows of A, each draw gives three numbers:
+
+    - a = ‖t − v‖²
+    - b = (At)ᵀ (AAᵀ)⁻¹ (At), the squared length of t along the axes
+    - c = (At)ᵀ (AAᵀ + CCᵀ)⁻¹ (At), which is the smaller the more the centres outweigh the axes
+
+    With E the mean over the draws:
 
         capacity = P / E a, dimension = E b / P, radius = √(E c / E[b − c]), utility = E c / E a.
 
-    The method is GLUE, from Chou et al., "Geometry Linked to Untangling Efficiency Reveals Structure and Computation in
-    Neural Populations". A dichotomy splits the P classes into two sides. A class's anchor is the point of it on which
-    the readout rests in one draw. Its centre is the mean anchor, and its axis is the anchor minus the centre.
-
     Args:
-        features: `(n, N)`.
+        features: `(n, N)`, for n points of N features.
         labels: `(n,)` integers or strings, or one-hot rows, of P ≥ 2 classes of any sizes.
         n_draws: rounded up so that every dichotomy is drawn equally often.
         dichotomies: `"one_vs_rest"`, `"pairwise"` (the mean over all two-class analyses), `"random"`, or
@@ -71,10 +78,9 @@ def glue(
         groups: `(n,)`, the example that each point comes from, if an example gives several, such as its time steps.
             It changes only the uncertainty.
 
-    >>> import torch
     >>> from torchmanifold.synthetic import gaussian_manifolds
-    >>> result = glue(*gaussian_manifolds(n_classes=4, radius=0.5))
-    >>> bool(torch.isclose(result.capacity, result.utility * (1 + result.radius**-2) / result.dimension))
+    >>> small, large = glue(*gaussian_manifolds(radius=0.5)), glue(*gaussian_manifolds(radius=2))
+    >>> bool(small.capacity > large.capacity and small.radius < large.radius)
     True
     """
     check_task(n_draws, dichotomies, center, bias)
