@@ -21,7 +21,8 @@ html_static_path, html_css_files = ["site.css"], ["site.css"]
 
 default_role = "literal"  # docstrings put code between single backticks
 autodoc_member_order, autodoc_typehints, autodoc_inherit_docstrings = "bysource", "none", False
-napoleon_use_ivar, napoleon_use_rtype, toc_object_entries = True, False, False
+napoleon_numpy_docstring, napoleon_use_ivar, napoleon_use_param, napoleon_use_rtype = False, True, False, False
+toc_object_entries = False
 
 MODULES = {
     "torchmanifold": "Measure a model or a recording",
