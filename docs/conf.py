@@ -33,6 +33,7 @@ MODULES = {
     "torchmanifold.solvers": "Projection onto cones",
     "torchmanifold.synthetic": "Synthetic data",
 }
+CONSTANTS = {"COG_TASKS": "The tasks that `cog_trials` makes, each with its family; dm is decision making."}
 
 
 def directive(module_name, item):
@@ -41,7 +42,7 @@ def directive(module_name, item):
     if not inspect.isclass(item):
         return [f".. autofunction:: {path}", ""]
     if dataclasses.is_dataclass(item):  # these are results, which users do not construct
-        return [f".. autoclass:: {path}()", "   :members:", "   :inherited-members:", ""]
+        return [f".. autoclass:: {path}()", "   :members:", "   :inherited-members:", "   :exclude-members: of", ""]
     return [f".. autoclass:: {path}", "   :members:", *(["   :inherited-members:"] if item is Report else []), ""]
 
 
@@ -54,7 +55,7 @@ def pages_of(module_name):
     pages = {name: directive(module_name, item) for name, item in items.items() if callable(item)}
     for name, item in items.items():
         if not callable(item):
-            pages[name] = [f".. data:: {module_name}.{name}", "", f"   ``{item!r}``", ""]
+            pages[name] = [f".. data:: {module_name}.{name}", "", f"   {CONSTANTS[name]} ``{item!r}``", ""]
         elif inspect.isfunction(item):
             result = getattr(inspect.signature(item).return_annotation, "__name__", None)
             if result in pages and dataclasses.is_dataclass(items[result]):

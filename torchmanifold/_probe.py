@@ -42,6 +42,9 @@ def probe(
         layers, analyses, pooling, select, batch_dim, unpack, forward, repeats, per_step, progress: as in `Tracker`.
         metric_options: as in `ManifoldMetric`.
 
+    Returns:
+        A `Report`, with a measurement of each layer.
+
     >>> from torchmanifold.synthetic import gaussian_manifolds
     >>> model = nn.Sequential(nn.Linear(200, 300), nn.ReLU())
     >>> probe(model, [gaussian_manifolds()], layers=["input", "1"], analyses=["glue"]).layers

@@ -16,8 +16,11 @@ from torchmanifold.solvers import ConeProblems, SharedPoints, check_solver
 class CapacityLoss(nn.Module):
     """1 / capacity of the classes in a batch, so that descent raises GLUE capacity.
 
-    The squared projection on a cone is max over λ ≥ 0 of 2 tᵀGᵀλ − ‖Gᵀλ‖², so differentiating that with
-    the optimal λ held fixed is exact, for any solver. The gradient vanishes for a dichotomy that is
+    In each draw of `functional.glue`, let t be the random vector, G the points with their signs, and λ their weights.
+    The draw's value is the maximum of 2 tᵀGᵀλ − ‖Gᵀλ‖² over λ ≥ 0, so differentiating that with the best λ held
+    fixed gives the exact gradient, for any solver.
+
+    The gradient vanishes for a dichotomy that is
     inseparable in a layer narrower than the batch: use a wide layer, or add cross-entropy.
 
     The draws depend on `seed`, on the batch's labels and on `step`. So they change from batch to batch,

@@ -37,7 +37,8 @@ class ManifoldMetric(Metric):
 
     Args:
         analyses: names or functions, or a mapping from a name to its options or to a function.
-            By default `glue`, `hebbian` and `local_fci`.
+            By default `glue`, `hebbian` and `local_fci`. The command `torchmanifold analyze --analyses list` prints
+            all the names.
         samples_per_class: the most points kept of a class. Here and in the next three, None is no limit.
         max_classes: the most classes kept.
         max_features: wider features are randomly projected to this width.

@@ -88,7 +88,7 @@ def text(name: str, longest: int = 40) -> str:
 def class_names(labels: Sequence[Any]) -> list[str]:
     """The labels as names in a plot. One that the style's fonts cannot draw is numbered instead, from "#1"."""
     families = rcParams["font.family"]
-    known = {code for family in families for code in get_font(findfont(FontProperties([family]))).get_charmap()}
+    known = {code for family in families for code in get_font(findfont(FontProperties(family=[family]))).get_charmap()}
 
     def can_be_drawn(letter: str) -> bool:
         runs_leftwards = unicodedata.bidirectional(letter) in ("R", "AL")  # matplotlib would draw it backwards

@@ -12,7 +12,8 @@ tables and tells their columns apart. These two folders do not import each other
 3. `_recording.py` refuses or drops missing values, and writes down what was taken as what.
 
 `_common.py` holds the options and the result of step 1. `_suspects.py` recognises columns that are no measurements.
-`_memory.py` explains running out of memory, and `_waiting.py` shows the time that slow work has taken so far.
+`_foreign.py` unpacks compressed files, and names the formats that are not read. `_memory.py` explains running out of
+memory, and `_waiting.py` shows the time that slow work has taken so far.
 """
 
 from torchmanifold.readers._common import ReadOptions

@@ -70,10 +70,10 @@ def read_recording(
     shape = features.shape
     targets = {"labels": labels, "latents": latents, "groups": groups}
     features, (labels, latents, groups) = _handle_missing(features, targets, options.drop_missing, found.gap_hint)
-    if labels is not None and latents is None and fractions != "classes" and are_measurements(labels):
-        if fractions == "error":
+    if labels is not None and fractions != "classes" and are_measurements(labels):
+        if fractions == "error" or latents is not None:
             raise continuous_labels(labels, "labels")
-        labels, latents = None, labels[:, None]
+        latents, labels = labels.reshape(-1, 1), None
         found.origins["latents"] = found.origins.pop("labels", "the labels given")
     if labels is not None:
         _refuse_lone_points(labels, features)

@@ -43,6 +43,8 @@ def find_arrays(data: Any, options: ReadOptions, needs_labels: bool) -> SourceAr
         return _find_in_table(from_frame(data, "The data frame", transpose), options, needs_labels)
     if isinstance(data, tuple) and options.labels is None and all(hasattr(part, "ndim") for part in data):
         data = name_parts(data)
+    if all(hasattr(data, name) for name in ("X", "obs", "obsm", "layers")):  # AnnData, with the paths of its files
+        data = {"X": data.X, "obs": dict(data.obs), "obsm": dict(data.obsm), "layers": dict(data.layers)}
     has_names = isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None)
     return _find_in_tree(Tree(node_of(data if has_names else {"features": data}), "The data"), options, needs_labels)
 
@@ -213,7 +215,10 @@ def _join_parts(values: Any, as_columns: bool = False) -> Any:
     """
     if not isinstance(values, ArrayList):
         return values
-    parts = [np.asarray(_join_parts(part)) for part in values.values]
+    masked = [np.ma.asarray(_join_parts(part)) for part in values.values]
+    parts = [
+        np.ma.filled(part.astype(object), np.nan) if np.ma.is_masked(part) else np.asarray(part) for part in masked
+    ]
     if all(part.size <= 1 for part in parts):
         return np.array([part.item() if part.size else None for part in parts], object)
     if len({part.shape for part in parts}) > 1:

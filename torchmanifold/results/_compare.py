@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 class Comparison(Mapping[str, Difference]):
     """The result of `compare`: a `Difference` for each layer. It prints as a table.
 
+    Index it by a layer's name, as in `comparison["hidden"].significant`. `compare` has an example.
+
     Attributes:
         key: the measure.
         names: the names of the two sides.

@@ -31,7 +31,8 @@ class Tracker:
             can only open a stored state.
         layers: names, globs (`"layer*"`), types (`nn.ReLU` or `"type:ReLU"`), one call of a module
             (`"relu:0"`), `"input"` or `"output"`. By default, the blocks and the classifier's input.
-        analyses: as in `ManifoldMetric`.
+        analyses: names, such as `["glue", "knn"]`, or a mapping from names to options, as in `ManifoldMetric`. By
+            default `glue`, `hebbian` and `local_fci`.
         output_dir: a path or an fsspec URL where `results.json`, `results.csv` and `report.html` are kept up to date.
         pooling: `"flatten"`, `"mean"`, `"cls"`, `"last"`, `"steps"` or `"pixels"` (every step or position is a
             point), or a function of the batch-first output. This and the next two also take a mapping from layer globs.

@@ -78,7 +78,7 @@ def sparse_capacity(
             (`"clld"`), by the plain `"centroids"`, or none (`None`).
         centroid: for CLLD, a class's centroid is the mean of the `n_nearest` points to the middle of its
             two-dimensional locally linear embedding (`"nearest"`), or of all its points weighted by
-            1 / distance^`power` (`"weighted"`).
+            the inverse of their distance from it, raised to `power` (`"weighted"`).
         n_draws: Gaussian directions per class.
         seed: of the draws.
 

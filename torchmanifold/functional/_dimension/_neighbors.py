@@ -42,6 +42,9 @@ def neighbors(points: Array, *, n_neighbors: int = 20, seed: int = 0) -> Neighbo
     dimension of datasets by a minimal neighborhood information": a line through the origin fitted to the
     smallest 90% of the ratios r₂ / r₁. Beyond 10,000 points, the neighbours of that many are used.
 
+    With rⱼ the distance from a point to its j-th neighbour, 1 / MLE is the mean of log(rₖ / rⱼ) over j < k and over the
+    points. Two-NN is the slope of −log(1 − F) against log(r₂ / r₁), where F is the share of points with a lower ratio.
+
     Args:
         points: `(n, N)`; rows that repeat others, up to float32's rounding, are dropped and counted.
         n_neighbors: the MLE's k.

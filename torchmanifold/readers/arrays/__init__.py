@@ -8,5 +8,4 @@ numbered parts, such as a struct, a cell array or a group. The user names an arr
 - `_files.py`: telling the formats apart, and opening those of NumPy and torch. A new format starts here.
 - `_matlab.py`: MATLAB files of all versions.
 - `_hdf5.py`: HDF5, NWB, AnnData and netCDF.
-- `_foreign.py`: naming the formats that are not read.
 """

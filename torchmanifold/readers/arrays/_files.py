@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 from torchmanifold._labels import as_label_array, is_one_hot
-from torchmanifold.readers.arrays._foreign import refuse_foreign_format, refuse_pointer
+from torchmanifold.readers._foreign import refuse_foreign_format, refuse_pointer
 from torchmanifold.readers.arrays._hdf5 import from_hdf5, open_hdf5, open_netcdf_3
 from torchmanifold.readers.arrays._nodes import Branch, Node, node_of, unreadable
 
@@ -29,6 +29,8 @@ _HARMLESS: list[Any] = [argparse.Namespace, pathlib.PosixPath, pathlib.PurePosix
 def existing_file(name: str | os.PathLike[str]) -> Path:
     """Return `name` as a path with `~` expanded, or raise if there is no such file or it was never fetched."""
     path = Path(name).expanduser()
+    if any((path / mark).is_file() for mark in (".zgroup", ".zarray", "zarr.json")):
+        raise ValueError(f"{name} is a Zarr store, which is not read. Load it, and save it as .h5ad or .npz.")
     if not path.is_file():
         raise ValueError(f"{name} is a folder; give a file." if path.is_dir() else f"There is no file {name}.")
     refuse_pointer(path)

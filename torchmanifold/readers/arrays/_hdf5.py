@@ -38,30 +38,47 @@ def from_hdf5(item: Any) -> Node:
     if item.dtype.names:
         return Branch(list(item.dtype.names), lambda name: Leaf(item.shape, lambda: item[name]))
 
+    if "categories" in item.attrs and _text_of(item.parent.attrs, "encoding-type") == "dataframe":  # AnnData 0.7
+        return _categorical(item, item.file[item.attrs["categories"]])
+
     is_text = item.dtype.kind == "S" or (item.dtype.metadata or {}).get("vlen") in (str, bytes)
     remark = "text" if is_text else " × ".join(filter(None, map(_axis_name, item.dims)))
     return Leaf(item.shape or (), lambda: _decoded(np.asarray(item[()]), item.attrs), remark)
 
 
 def _encoded_array(group: Any) -> Leaf | None:
-    """Return the array that AnnData stores as this group: a sparse matrix, or a column with categories or with gaps."""
-    encoding = group.attrs.get("encoding-type", "")
-    encoding = encoding.decode() if isinstance(encoding, bytes) else str(encoding)
+    """Return the array that AnnData stores as this group: a sparse matrix, a column, or a data frame of numbers."""
+    encoding = _text_of(group.attrs, "encoding-type") or f"{_text_of(group.attrs, 'h5sparse_format')}_matrix"
     if encoding in ("csr_matrix", "csc_matrix"):
         import scipy.sparse  # slow to import
 
-        shape, parts = tuple(map(int, group.attrs["shape"])), ("data", "indices", "indptr")
+        shape = tuple(map(int, group.attrs.get("shape", group.attrs.get("h5sparse_shape"))))
+        parts = ("data", "indices", "indptr")
         return Leaf(shape, lambda: getattr(scipy.sparse, encoding)(tuple(group[one][()] for one in parts), shape))
-
-    def categories() -> np.ndarray:
-        codes = group["codes"][()]
-        return np.ma.masked_array(content_of(from_hdf5(group["categories"]))[codes], codes < 0)
-
     if encoding == "categorical":
-        return Leaf(group["codes"].shape, categories, "categories")
+        return _categorical(group["codes"], group["categories"])
     if encoding.startswith("nullable-"):
         return Leaf(group["values"].shape, lambda: np.ma.masked_array(group["values"][()], group["mask"][()]))
+    if encoding == "dataframe" and group.parent.name == "/obsm" and len(group.attrs["column-order"]):
+        columns = [from_hdf5(group[name]) for name in group.attrs["column-order"]]
+        shape = (len(content_of(columns[0])), len(columns))
+        return Leaf(shape, lambda: np.ma.column_stack([content_of(column) for column in columns]))
     return None
+
+
+def _categorical(codes: Any, categories: Any) -> Leaf:
+    """Return the column whose entries are given by their numbers among `categories`. A negative number is a gap."""
+
+    def read() -> np.ndarray:
+        names, numbers = content_of(from_hdf5(categories)), codes[()]
+        return np.ma.masked_array(names[numbers] if len(names) else numbers, numbers < 0)
+
+    return Leaf(codes.shape, read, "categories")
+
+
+def _text_of(attributes: Mapping[str, Any], name: str) -> str:
+    value = attributes.get(name, "")
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def open_netcdf_3(path: Path) -> Branch:

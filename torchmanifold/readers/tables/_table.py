@@ -15,28 +15,18 @@ from torchmanifold._arrays import is_missing
 from torchmanifold._errors import warn
 from torchmanifold._tensors import chunks
 
+_SPREADSHEET_ERRORS = (
+    *("#N/A", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!", "#NAME?", "#NULL!", "#SPILL!", "#CALC!", "#FIELD!"),
+    *("#BLOCKED!", "#CONNECT!", "#BUSY!", "#UNKNOWN!", "#PYTHON!", "#GETTING_DATA", "#ERROR!"),
+)
 MISSING_TEXTS = (
-    *("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "<NA>", "null", "NULL", "None", "?", "-"),
-    *("#N/A", "#NA", "#DIV/0!", "#NUM!", "#VALUE!", "#REF!", "#NAME?", "#NULL!"),
+    *("", "NA", "N/A", "n/a", "na", "NaN", "nan", "NAN", "<NA>", "null", "NULL", "None", "?", "-", "#NA"),
+    *_SPREADSHEET_ERRORS,
 )
 """How people and programs write that a number is missing."""
 DROP_HINT = "Fill it in, or drop such points with `drop_missing=True`."
 
-_MISSING_LABELS = (
-    "na",
-    "n/a",
-    "#n/a",
-    "nan",
-    "<na>",
-    "null",
-    "?",
-    "#div/0!",
-    "#num!",
-    "#value!",
-    "#ref!",
-    "#name?",
-    "#null!",
-)
+_MISSING_LABELS = ("na", "n/a", "nan", "<na>", "null", "?", *map(str.lower, _SPREADSHEET_ERRORS))
 _SPACERS = "'’ "  # between thousands
 _MARKS = {"point": (".", "," + _SPACERS), "comma": (",", "." + _SPACERS)}
 _NUMBERS = {

@@ -1,6 +1,5 @@
 """Reading CSV and other text tables: finding the encoding, separator and decimal mark that pandas must be told."""
 
-import bz2
 import codecs
 import csv
 import gzip
@@ -21,11 +20,11 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from torchmanifold._errors import progress_bar, warn
+from torchmanifold.readers._foreign import unpacked
 from torchmanifold.readers.tables._header import HEAD_ROWS, TableTop, find_top, header_row, trimmed, usual_width
 from torchmanifold.readers.tables._table import MISSING_TEXTS, Table, decimal_marks_of, is_number, tidy
 
 _SEPARATORS = "\t;|, "  # a comma may be a decimal mark, so it is tried late
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: "\x01"}  # with no real mark, pandas leaves fractions as text
 _MOST_SNIFFED = 2_000_000  # characters
 
@@ -219,24 +218,9 @@ def _opened(path: Path, progress: bool = False) -> Iterator[_DecodedText]:
         bar = progress_bar("Parsing", is_wanted=progress, total=size, unit="B", unit_scale=True)
         raw = stack.enter_context(path.open("rb"))
         try:
-            yield _DecodedText(path, raw, stack.enter_context(_unpacked(raw, path)), stack.enter_context(bar))
+            yield _DecodedText(path, raw, stack.enter_context(unpacked(raw, path)), stack.enter_context(bar))
         except (EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile, UnicodeError) as error:
             raise ValueError(f"{path} is damaged: {error}") from None
-
-
-def _unpacked(raw: IO[bytes], path: Path) -> IO[bytes]:
-    """Return a stream that decompresses `raw` if its first bytes show that it is compressed, and else `raw`."""
-    start = raw.read(8)
-    raw.seek(0)
-    if start.startswith(b"PK\x03\x04"):
-        archive = zipfile.ZipFile(raw)
-        members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
-        if len(members) != 1:
-            raise ValueError(f"{path} holds {len(members)} files: {', '.join(members[:10])}. Unpack the table.")
-        return archive.open(members[0])
-    if start.startswith(b"\x28\xb5\x2f\xfd"):
-        raise ValueError(f"{path} is packed with Zstandard. Unpack it, or pack it with gzip, bzip2, xz or zip.")
-    return next((unpack(raw) for mark, unpack in _UNPACKERS.items() if start.startswith(mark)), raw)
 
 
 def _encoding(start: bytes) -> str:

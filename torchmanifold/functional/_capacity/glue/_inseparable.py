@@ -26,7 +26,7 @@ class Inseparability:
         share = f"Only {self.separable_fraction:.0%}" if self.separable_fraction else "None"
         message = (
             f"{share} of the dichotomies are linearly separable (`separable_fraction`), where a dichotomy is a split "
-            "of the classes in two. For an inseparable one, capacity only reflects the layer's width and the "
+            "of the classes in two. For an inseparable one, capacity only reflects the number of features and the "
             "geometry is arbitrary, so do not compare these values."
         )
         if len(self.twins) == 0:

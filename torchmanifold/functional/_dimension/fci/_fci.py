@@ -77,6 +77,10 @@ def fci(points: Array, *, seed: int = 0) -> FciResult:
     FCI stands for full correlation integral: the share of pairs that lie within each distance. See Fadanni et al.,
     "Exploring neural manifolds across a wide range of intrinsic dimensions".
 
+    The points are centred and scaled to length 1. On a sphere of d dimensions and radius r₀, the share of pairs within
+    r is I(r² / 4r₀²; d/2, d/2), with I the regularised incomplete beta function. The fit finds d and r₀, and the
+    dimension is d + 1.
+
     Args:
         points: `(n, N)`; rows that repeat others, up to float32's rounding, are dropped and counted.
         seed: of that sample.

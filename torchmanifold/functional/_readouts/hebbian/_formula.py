@@ -100,6 +100,11 @@ def hebbian_error(
     and the signal-signal and signal-noise factorisations f and s. The formula assumes many Gaussian
     latents; `simulated_hebbian_error` assumes nothing.
 
+    Let Ψ be the covariance of the features x, Ω that of the latents z, and Φ = E xzᵀ, scaled so that Ψ and Ω have a
+    trace of 1. The signal's part of Ψ is S = ΦΩ⁻¹Φᵀ, and the rest is noise. Then:
+
+        c = Tr ΦᵀΦ, PR = 1 / Tr Ψ², f = c² / Tr ΦᵀSΦ, s = c² / Tr Φᵀ(Ψ − S)Φ.
+
     See Wakhloo, Slatton and Chung, "Neural population geometry and optimal coding of tasks with shared latent
     structure".
 
