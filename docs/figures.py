@@ -74,6 +74,7 @@ def projections(layers, labels):
         label = f"{name}: capacity 10 / {glue.neurons_needed:.1f} = {glue.capacity:.2f}"
         (line,) = axes.plot(simulated.dimensions, simulated.probability, label=label)
         axes.axvline(float(glue.neurons_needed), color=line.get_color(), ls=":")
+        axes.plot(float(simulated.critical_dimension), -0.03, "o", color=line.get_color())
     axes.set(xlabel="random directions that the readout sees", ylabel="chance of separating a class", xlim=(0, 60))
     axes.legend(frameon=False, loc="lower right")
     return figure
@@ -81,7 +82,7 @@ def projections(layers, labels):
 
 def anchors():
     """Two classes in a plane, three readouts that just separate them, and the points that those rest on."""
-    generator = torch.Generator().manual_seed(3)
+    generator = torch.Generator().manual_seed(11)
     signs = torch.tensor([1.0, -1.0]).repeat_interleave(40)
     points = torch.randn(80, 2, generator=generator) * torch.tensor([0.35, 0.6])
     points[:, 0] += 1.5 * signs

@@ -51,7 +51,6 @@ def test_other_layouts_of_anndata():
         for name in ("data", "indices", "indptr"):
             file[f"X/{name}"] = getattr(matrix, name)
         file["obs/kind"], file["obs/__categories/kind"] = np.r_[-1, LABELS[1:]], NAMES[::8].astype(object)
-        file["obs"].attrs["encoding-type"] = "dataframe"
         file["obs/kind"].attrs["categories"] = file["obs/__categories/kind"].ref
         file["obs/none/codes"], file["obs/none/categories"] = np.full(24, -1), np.empty(0)
         file["obs/none"].attrs["encoding-type"] = "categorical"

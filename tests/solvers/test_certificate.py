@@ -197,7 +197,7 @@ def test_rounding_does_not_thicken_a_flat_class(seed):
     random = np.random.default_rng(seed)
     classes = [(random.normal(size=(60, 4)) + shift) @ random.normal(size=(4, 100)) for shift in (0, 3)]
     features, labels = np.concatenate(classes), np.arange(120) // 60
-    with pytest.warns(match="None of the dichotomies"):
+    with pytest.warns(match="Only 0% of the dichotomies"):
         exact, rounded = (F.glue(one, labels, center=False, bias=False) for one in (features, features.astype("f4")))
     assert exact.neurons_needed < 7.5
     assert float(rounded.capacity) == pytest.approx(float(exact.capacity), rel=1e-3)

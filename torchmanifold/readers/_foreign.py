@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
-_TO_ARRAYS = "Load it with {}, and pass the array to `torchmanifold.analyze`, or save it as .npz."
+_TO_ARRAYS = "Load it with {}, and save its array as .npz."
 _TO_TABLE = "Load it with {}, and save it as CSV."
 _FORMATS = [
     (

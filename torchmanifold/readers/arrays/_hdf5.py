@@ -38,7 +38,7 @@ def from_hdf5(item: Any) -> Node:
     if item.dtype.names:
         return Branch(list(item.dtype.names), lambda name: Leaf(item.shape, lambda: item[name]))
 
-    if "categories" in item.attrs and _text_of(item.parent.attrs, "encoding-type") == "dataframe":  # AnnData 0.7
+    if "categories" in item.attrs and "__categories" in item.parent:  # as AnnData 0.7 wrote them
         return _categorical(item, item.file[item.attrs["categories"]])
 
     is_text = item.dtype.kind == "S" or (item.dtype.metadata or {}).get("vlen") in (str, bytes)

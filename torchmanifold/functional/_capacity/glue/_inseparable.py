@@ -23,11 +23,10 @@ class Inseparability:
 
     def explain(self, labels: Sequence[object]) -> str:
         """The warning for the user. `labels` holds the label of each point."""
-        share = f"Only {self.separable_fraction:.0%}" if self.separable_fraction else "None"
         message = (
-            f"{share} of the dichotomies are linearly separable (`separable_fraction`), where a dichotomy is a split "
-            "of the classes in two. For an inseparable one, capacity only reflects the number of features and the "
-            "geometry is arbitrary, so do not compare these values."
+            f"Only {self.separable_fraction:.0%} of the dichotomies are linearly separable (`separable_fraction`), "
+            "where a dichotomy divides the classes into two sides. For an inseparable one, capacity only reflects the "
+            "number of features and the geometry is arbitrary, so do not compare these values."
         )
         if len(self.twins) == 0:
             return f"{message} Use a wider layer or fewer points per class."
