@@ -47,28 +47,9 @@ def read_recording(
     `fractions` says what becomes of labels that are fractions and mostly come once: "classes", "latents" or an "error".
     """
     found = find_arrays(data, options, needs_labels)
-    values = as_array(found.features, "features")
-    labels = None if found.labels is None else _label_array(found.labels, found.roles)
-    latents = None if found.latents is None else np.asarray(dense(as_array(found.latents, "latents")), float)
-    roles = found.roles
-    if not roles or (found.is_table and not options.axes):
-        roles = _default_roles(found, values, labels, latents)
-
-    points = to_points(values, roles, options)
-    if labels is not None:
-        labels = spread_over_points(labels, points, "labels")
-    elif "class" in roles and options.labels is None:
-        labels = _classes_along_axes(points, found.features)
-        found.origins["labels"] = "the axis of classes"
-    if latents is not None:
-        latents = _spread_latents(latents, points)
-    groups = None
-    if found.groups is not None:
-        groups = spread_over_points(_label_array(found.groups, roles, "groups"), points, "groups")
+    values, roles, points, targets = _arrange(found, options)
     features = _without_ignored(points.values, found.ignored)
-
     shape = features.shape
-    targets = {"labels": labels, "latents": latents, "groups": groups}
     features, (labels, latents, groups) = _handle_missing(features, targets, options.drop_missing, found.gap_hint)
     if labels is not None and fractions != "classes" and are_measurements(labels):
         if fractions == "error" or latents is not None:
@@ -96,6 +77,29 @@ def read_recording(
         "n_dropped_features": shape[-1] - features.shape[-1],
     }
     return Recording(features, labels, latents, groups, points.steps, {"summary": _summary(account), **account})
+
+
+def _arrange(found: SourceArrays, options: ReadOptions) -> tuple[Any, list[str], PointArray, dict[str, Any]]:
+    """Return the features as given, their axes' roles, their points, and each point's label, latents and group."""
+    values = as_array(found.features, "features")
+    labels = None if found.labels is None else _label_array(found.labels, found.roles)
+    latents = None if found.latents is None else np.asarray(dense(as_array(found.latents, "latents")), float)
+    roles = found.roles
+    if not roles or (found.is_table and not options.axes):
+        roles = _default_roles(found, values, labels, latents)
+
+    points = to_points(values, roles, options)
+    if labels is not None:
+        labels = spread_over_points(labels, points, "labels")
+    elif "class" in roles and options.labels is None:
+        labels = _classes_along_axes(points, found.features)
+        found.origins["labels"] = "the axis of classes"
+    if latents is not None:
+        latents = _spread_latents(latents, points)
+    groups = None
+    if found.groups is not None:
+        groups = spread_over_points(_label_array(found.groups, roles, "groups"), points, "groups")
+    return values, roles, points, {"labels": labels, "latents": latents, "groups": groups}
 
 
 def _label_array(labels: Any, roles: list[str], name: str = "labels") -> np.ndarray:
