@@ -43,7 +43,7 @@ def test_batch_forms():
 def test_batches_without_classes_get_the_label_free_analyses(rest):
     with pytest.warns(tm.ManifoldWarning, match="no class labels"):
         report = tm.probe(mlp(), [(blobs()[0], *rest)], "hidden")
-    assert report.keys[0] == "local_fci/dimension"
+    assert {key.partition("/")[0] for key in report.keys} == {"local_fci"}
 
 
 def test_lengths_in_the_place_of_labels_are_flagged():

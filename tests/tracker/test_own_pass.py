@@ -67,6 +67,13 @@ def test_a_long_pass_without_a_length_names_the_option(n_batches, options, n_war
     assert len(messages) == sum("`max_batches`" in message for message in messages) == n_warnings
 
 
+@pytest.mark.parametrize("progress", [True, False])
+def test_a_generator_goes_on_after_the_batches_that_were_measured(progress):
+    batches = (batch for batch in [blobs()] * 5)
+    tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2, progress=progress)
+    assert len(list(batches)) == 3
+
+
 def measured_and_watched(model, batches, layer, **options):
     """The points of our own pass, which may stop early, and those of a loop that runs the whole model."""
     spy = Spy()

@@ -1,12 +1,12 @@
 """A pass in which we run the model on a loader ourselves, and do not watch a loop that does."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from itertools import islice
+from itertools import count, islice
 from typing import Any
 
-from torchmanifold._errors import describe
+from torchmanifold._errors import describe, progress_bar
 from torchmanifold.capture import HOOKING, Silencer, TensorGuard, undisturbed
 from torchmanifold.sampling import gather_over
 from torchmanifold.tracker._failures import have_all_failed, stopping_together
@@ -24,7 +24,7 @@ def run_pass(
     prepare: Callable[[Any], Any] | None = None,
     precision: Silencer = nullcontext,
     limit: int | None = None,
-    progress: Callable[[Iterable[Any]], Iterable[Any]] = iter,
+    progress: bool = False,
 ) -> None:
     """Run the model on the pass's loader in evaluation mode, and leave both as they were.
 
@@ -33,7 +33,7 @@ def run_pass(
         prepare: is applied to each batch, in place of moving it to the model's device.
         precision: is entered around each forward pass, as a Trainer's autocast is.
         limit: the most batches to read, besides the user's `max_batches`.
-        progress: wraps the loader in a progress bar.
+        progress: whether to show a progress bar.
     """
     attached, options = one_pass.attached, one_pass.attached.options
     limit = one_pass.limit = min(filter(None, (limit, options.max_batches)), default=None)
@@ -48,10 +48,12 @@ def run_pass(
         _OwnPass(one_pass, guard, prepare or attached.moved, precision).run(_batches(one_pass, limit, progress))
 
 
-def _batches(one_pass: LoaderPass, limit: int | None, progress: Callable[[Any], Iterable[Any]]) -> Iterator[Any]:
+def _batches(one_pass: LoaderPass, limit: int | None, progress: bool) -> Iterator[Any]:
     """The loader's first batches, each in parts that one device can take. Warns if there is no end in sight."""
     attached, length, start = one_pass.attached, length_of(one_pass.loader), time.monotonic()
-    for n_read, raw in enumerate(islice(progress(one_pass.loader), limit), start=1):
+    # The bar only counts. Given the loader itself, it could close a generator that the user goes on to read.
+    numbers = progress_bar("Batches", count(1), progress, total=min(filter(None, (length, limit)), default=None))
+    for n_read, raw in zip(numbers, islice(one_pass.loader, limit), strict=False):
         one_pass.n_batches = n_read
         is_long = n_read >= _MANY_BATCHES or time.monotonic() - start > _MANY_SECONDS
         if is_long and limit is None and n_read > (length or 0):

@@ -135,7 +135,7 @@ class Tracker:
             prefix: put before every returned key, to keep splits apart in a logger.
         """
         one_pass = self._begin(loader, epoch, step, split)
-        run_pass(one_pass, progress=partial(self._bar, "Batches"))
+        run_pass(one_pass, progress=self._shows_progress)
         return self._conclude(one_pass, epoch, step, metrics, prefix)
 
     def watch(
@@ -219,7 +219,8 @@ class Tracker:
         time = (one_pass.split, epoch, step)
         if self._recorder.background is None:
             earlier = [one.values for one in self.report.measurements if (one.split, one.epoch, one.step) == time]
-            progress, refuse = partial(self._bar, "Layers"), is_first and not self._recorder.is_shared
+            progress = partial(progress_bar, "Layers", is_wanted=self._shows_progress)
+            refuse = is_first and not self._recorder.is_shared
             made = self._recorder.conclude([one_pass], epoch, step, progress=progress, refuse=refuse)
             is_new = repr(earlier) != repr([one.values for one in made])
             values = self.latest = _prefixed(made, prefix)
@@ -242,9 +243,9 @@ class Tracker:
             self.latest = _prefixed(made, tag if isinstance(tag, str) else "")
             self._uncollected.append((made[0].epoch, made[0].step, dict(self.latest)))
 
-    def _bar(self, name: str, items: Iterable[Any]) -> Iterable[Any]:
-        is_shown = self._recorder.shows_progress and self._recorder.is_first_process
-        return progress_bar(name, items, is_shown)
+    @property
+    def _shows_progress(self) -> bool:
+        return self._recorder.shows_progress and self._recorder.is_first_process
 
 
 def treat_as_a_repeat(tracker: Tracker, repeats: int, share: float) -> None:
