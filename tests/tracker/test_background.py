@@ -13,6 +13,7 @@ from pathlib import Path
 import psutil
 import pytest
 import torch
+from torch import nn
 
 import torchmanifold as tm
 from tests.support import QUICK, ROOT, gated, loader, mlp, our_warnings, workers
@@ -59,6 +60,24 @@ def test_the_loop_goes_on_and_gets_the_values_of_the_foreground():
     resumed.measure(loader(seed=1), 1, 10)
     assert capacities(resumed.report) == pytest.approx(capacities(plain.report), rel=1e-9)
     assert [one.sizes for one in resumed.report.measurements] == [one.sizes for one in plain.report.measurements]
+
+
+def test_a_pass_fills_the_memory_of_the_last_and_inherits_none_of_its_points():
+    analyses = {"sum": lambda features, labels: float(features.square().sum())}
+    plain, tracker = (tm.Tracker(nn.ReLU(), "output", analyses, background=one) for one in (False, True))
+    expected, blocks = [], []
+    for epoch, (n_points, width) in enumerate([(90, 24), (30, 24), (60, 7), (120, 40)]):
+        batches = [(torch.randn(n_points, width), torch.arange(n_points) % 3)]
+        expected.append(plain.measure(batches, epoch))
+        tracker.measure(batches, epoch)
+        (samples,) = tracker._recorder.jobs[0].passes[0].samples.values()
+        blocks.append(samples.whole._rows._block)
+        tracker._recorder.receive(wait=True)
+    tracker.finish()
+    for (_, _, values), of_the_foreground in zip(tracker.collect(), expected, strict=True):
+        assert values == pytest.approx(of_the_foreground, rel=1e-9)
+    assert blocks[0] is blocks[1] is blocks[2]
+    assert not tracker._recorder.background.spent
 
 
 def test_splits_of_one_time_queue_while_data_loaders_are_forked():

@@ -97,6 +97,8 @@ class PassSamples:
 
     def __init__(self, options: SampleOptions, repeats: int, per_step: bool) -> None:
         self.seeds = range(options.seed, options.seed + repeats)
+        self.spent: dict[tuple[str, int], LayerSamples] = {}
+        """For each layer and seed, samples of an earlier pass whose memory may be used again."""
         self._options, self._per_step = options, per_step
         self._indices: dict[tuple[str, int], Sample] = {}
         self._layers: dict[tuple[str, str, int], LayerSamples] = {}
@@ -164,6 +166,8 @@ class PassSamples:
     def _samples_for(self, layer: str, kind: str, seed: int, candidates: CandidatePoints) -> LayerSamples:
         if (layer, kind, seed) not in self._layers:
             whole = Sample(self.index(kind, seed).options)
+            if (layer, seed) in self.spent:
+                whole.reuse_memory_of(self.spent.pop((layer, seed)).whole)
             samples = LayerSamples(whole, is_timed=candidates.is_timed, has_own_labels=candidates.labels is not None)
             self._layers[layer, kind, seed] = samples
         return self._layers[layer, kind, seed]

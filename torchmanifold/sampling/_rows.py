@@ -34,6 +34,10 @@ class RowStore:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_block": self._block[: self._n_used]}
 
+    def clear(self) -> None:
+        """Forget all rows, and keep their memory."""
+        self._n_used = 0
+
     def _make_room(self, n_rows: int, rows: np.ndarray) -> None:
         """Make the block at least `n_rows` long, and as wide and as precise as `rows`."""
         old, used = self._block, self._n_used

@@ -85,6 +85,11 @@ class Sample:
         self._prune()
         return len(self._points)
 
+    def reuse_memory_of(self, spent: "Sample") -> None:
+        """Before adding points, take the memory of a sample that is no longer needed, and leave that one none."""
+        self._rows, spent._rows = spent._rows, self._rows
+        self._rows.clear()
+
     def count(self, points: PointIdentities) -> None:
         """Count these points, wanted or not, so that the report can say what share of the data was sampled."""
         counted = self._eligible(points)

@@ -124,7 +124,10 @@ class Recorder:
             raise OptionError("The Tracker has no model. Give it one as its first argument.")
         if self.attached.is_shared != self.is_shared:  # the process group began or ended after the model came
             self.attach(self.attached.model, self.attached.silencer, self._run_processes)
-        return LoaderPass(self.attached, loader, split, strict, self.target_kinds.get(split))
+        one_pass = LoaderPass(self.attached, loader, split, strict, self.target_kinds.get(split))
+        if self.background is not None:
+            one_pass.samples.spent = self.background.spent.pop(split, {})
+        return one_pass
 
     def conclude(
         self,
@@ -305,7 +308,10 @@ class Recorder:
 
     def _complete(self, job: Job, conclusion: Conclusion) -> None:
         job.measurements = conclusion.measurements
+        spent = {one.split: one.samples for one in job.passes}
         job.passes = [replace(one, samples={}) for one in job.passes]
+        if self.background is not None:
+            self.background.spent |= spent
         self._arrivals.append(job)
         self._record(conclusion, replace=True)
 

@@ -205,6 +205,7 @@ class Tracker:
         check_count("step", 0 if step is None else step, least=0)
         if not isinstance(split, str) or not split:
             raise OptionError(f"Expected `split` to be a name, such as 'train' or 'val', got {split!r}.")
+        self._recorder.receive()  # so that this pass can use the memory of the last
         # A fault in the pass raises only on a split's first measurement. Later it gives NaN and a warning.
         return self._recorder.begin(loader, split, strict=split not in self._recorder.target_kinds)
 
