@@ -1,6 +1,8 @@
 """How much of a loader and of a model our own passes run."""
 
 import itertools
+from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -72,6 +74,37 @@ def test_a_generator_goes_on_after_the_batches_that_were_measured(progress):
     batches = (batch for batch in [blobs()] * 5)
     tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2, progress=progress)
     assert len(list(batches)) == 3
+
+
+def inside(block):
+    with block():
+        torch.rand(1)
+        yield from itertools.repeat(blobs())
+
+
+@pytest.mark.parametrize(
+    "wrap", [iter, lambda one: map(tuple, one), lambda one: (batch for batch in one)], ids=["bare", "map", "nested"]
+)
+@pytest.mark.parametrize(
+    "block", [torch.no_grad, torch.inference_mode, torch.random.fork_rng, partial(torch.autocast, "cpu")]
+)
+def test_a_block_in_a_generator_does_not_reach_into_training(block, wrap):
+    def state():
+        modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), torch.is_autocast_enabled("cpu")
+        return modes, torch.get_rng_state().tolist()
+
+    torch.rand(5)
+    before, batches = state(), wrap(inside(block))
+    tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2)
+    assert state() == before
+    del batches
+    assert state() == before
+
+
+def test_a_generator_that_reads_a_file_stays_open():
+    batches = inside(Path(__file__).open)
+    tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2)
+    assert next(batches, None) is not None
 
 
 def measured_and_watched(model, batches, layer, **options):

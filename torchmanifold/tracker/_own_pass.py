@@ -44,7 +44,7 @@ def run_pass(
         attached.silencer(),
         undisturbed(attached.model, one_pass.loader, attached.warn, options.sample.seed) as guard,
     ):
-        # Nothing else holds the iterator, so a stream that is left early closes before its state is put back.
+        # Nothing else holds an iterator that we make, so it closes before the loader's state is put back.
         _OwnPass(one_pass, guard, prepare or attached.moved, precision).run(_batches(one_pass, limit, progress))
 
 

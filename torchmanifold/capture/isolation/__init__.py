@@ -9,6 +9,7 @@ it back afterwards, and then check that nothing else moved.
     _tensors.py     copies a tensor only when an operator is about to write to it, and checks the others by their sums
     _reach.py       finds those objects and tensors
     _randomness.py  the global random generators, of the CPU and of every device that the model uses
+    _open_blocks.py closes a generator that we would leave inside a block such as `torch.no_grad()`
     _sharding.py    models whose weights are spread over processes, and belong to the library that does that
     _hooking.py     keeps our hooks out of copies of the model, out of compiled graphs, and apart from each other
 """
