@@ -20,5 +20,6 @@ from torchmanifold.sampling._class_counts import ClassCounts
 from torchmanifold.sampling._gather import Gather, Route, alone, gather_over, gather_with, is_distributed
 from torchmanifold.sampling._options import SampleOptions
 from torchmanifold.sampling._pass_samples import CandidatePoints, LayerSamples, PassSamples, StagedPoints
+from torchmanifold.sampling._rows import RowStore
 from torchmanifold.sampling._sample import PointIdentities, Sample
 from torchmanifold.sampling._sketch import sketch

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmanifold.sampling._gather import Route
 from torchmanifold.sampling._options import SampleOptions
+from torchmanifold.sampling._rows import RowStore
 from torchmanifold.sampling._sample import PointIdentities, Sample
 from torchmanifold.sampling._sketch import sketch
 
@@ -97,8 +98,8 @@ class PassSamples:
 
     def __init__(self, options: SampleOptions, repeats: int, per_step: bool) -> None:
         self.seeds = range(options.seed, options.seed + repeats)
-        self.spent: dict[tuple[str, int], LayerSamples] = {}
-        """For each layer and seed, samples of an earlier pass whose memory may be used again."""
+        self.spare: dict[tuple[str, int], RowStore] = {}
+        """Empty stores that an earlier pass has left, by layer and seed."""
         self._options, self._per_step = options, per_step
         self._indices: dict[tuple[str, int], Sample] = {}
         self._layers: dict[tuple[str, str, int], LayerSamples] = {}
@@ -165,9 +166,7 @@ class PassSamples:
 
     def _samples_for(self, layer: str, kind: str, seed: int, candidates: CandidatePoints) -> LayerSamples:
         if (layer, kind, seed) not in self._layers:
-            whole = Sample(self.index(kind, seed).options)
-            if (layer, seed) in self.spent:
-                whole.reuse_memory_of(self.spent.pop((layer, seed)).whole)
+            whole = Sample(self.index(kind, seed).options, self.spare.pop((layer, seed), None))
             samples = LayerSamples(whole, is_timed=candidates.is_timed, has_own_labels=candidates.labels is not None)
             self._layers[layer, kind, seed] = samples
         return self._layers[layer, kind, seed]

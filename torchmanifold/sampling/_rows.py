@@ -34,12 +34,15 @@ class RowStore:
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_block": self._block[: self._n_used]}
 
-    def clear(self) -> None:
-        """Forget all rows, and keep their memory."""
+    def emptied(self) -> "RowStore":
+        """This store without its rows. It keeps their memory for new ones of the same width and precision."""
         self._n_used = 0
+        return self
 
     def _make_room(self, n_rows: int, rows: np.ndarray) -> None:
         """Make the block at least `n_rows` long, and as wide and as precise as `rows`."""
+        if self._n_used == 0 and (rows.shape[1], rows.dtype) != (self._block.shape[1], self._block.dtype):
+            self._block = np.empty((0, 0), np.float32)
         old, used = self._block, self._n_used
         width, dtype = max(old.shape[1], rows.shape[1]), np.promote_types(old.dtype, rows.dtype)
         if n_rows > len(old) or (width, dtype) != (old.shape[1], old.dtype):

@@ -65,7 +65,8 @@ class Sample:
     decides for them all through `choose` and `admit`. The layers' samples only store features, and `follow` it.
     """
 
-    def __init__(self, options: SampleOptions) -> None:
+    def __init__(self, options: SampleOptions, store: RowStore | None = None) -> None:
+        """An empty `store` may be given, whose memory is then used."""
         self.options = options
         self.class_counts = ClassCounts()
         self.width = 0
@@ -73,7 +74,8 @@ class Sample:
         self._kind: tuple[str, int, bool] | None = None
         self._points = np.empty(0, _POINT)
         self._pending: list[np.ndarray] = []
-        self._rows = RowStore(expected_rows=2 * self._quota(labelled=True) * options.most_classes)
+        self.store = store or RowStore(expected_rows=2 * self._quota(labelled=True) * options.most_classes)
+        """The points' features."""
         self._free_places, self._n_places = np.empty(0, np.int64), 0
         """The places of dropped points, which are used again; and how many places there are."""
         self._n_added = 0
@@ -84,11 +86,6 @@ class Sample:
     def __len__(self) -> int:
         self._prune()
         return len(self._points)
-
-    def reuse_memory_of(self, spent: "Sample") -> None:
-        """Before adding points, take the memory of a sample that is no longer needed, and leave that one none."""
-        self._rows, spent._rows = spent._rows, self._rows
-        self._rows.clear()
 
     def count(self, points: PointIdentities) -> None:
         """Count these points, wanted or not, so that the report can say what share of the data was sampled."""
@@ -130,7 +127,7 @@ class Sample:
         self._check_like_earlier(points, width, ragged)
         self._n_added += len(features)
         if points.places is not None:
-            self._rows[points.places] = features
+            self.store[points.places] = features
             return points.places
         ranked, records = self._ranked(points), np.empty(len(features), _POINT)
         for name in _RANKED.names or ():
@@ -156,7 +153,7 @@ class Sample:
 
     def features_of(self, points: np.ndarray) -> np.ndarray:
         """The features of some of the kept `points`. Flattened sequences that are short are filled up with zeros."""
-        return self._rows[points["place"]]
+        return self.store[points["place"]]
 
     def merged(self, route: Route, separate_streams: bool = False) -> "Sample":
         """The sample of all processes' streams, where the `route` leads. Elsewhere it means nothing.
@@ -225,7 +222,7 @@ class Sample:
         reused, self._free_places = np.split(self._free_places, [len(points)])
         new = self._n_places + np.arange(len(points) - len(reused))
         points["place"], self._n_places = np.concatenate([reused, new]), self._n_places + len(new)
-        self._rows[points["place"]] = features
+        self.store[points["place"]] = features
         self._pending.append(points)
 
     def _check_like_earlier(self, points: PointIdentities, width: int, ragged: bool) -> None:

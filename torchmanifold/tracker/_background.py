@@ -20,7 +20,7 @@ from torchmanifold.analyses import AnalysisPlan, Measurement
 from torchmanifold.capture import own_randomness
 from torchmanifold.report import Report
 from torchmanifold.results import add
-from torchmanifold.sampling import LayerSamples
+from torchmanifold.sampling import RowStore
 from torchmanifold.tracker._conclusion import Conclusion, conclude
 from torchmanifold.tracker._merging import SampledPass, Task
 from torchmanifold.tracker._worker import Worker, WorkerDiedError
@@ -47,8 +47,8 @@ class Background:
 
     def __init__(self, plan: AnalysisPlan, warn: WarnOnce) -> None:
         self._plan, self._warn = plan, warn
-        self.spent: dict[str, dict[Task, LayerSamples]] = {}
-        """Each split's analysed samples. Its next pass fills their memory, since fresh memory can double its time."""
+        self.spare: list[dict[Task, RowStore]] = []
+        """The stores of passes that were analysed. Each new pass takes one's, since fresh memory is slow to write."""
         self._n_threads = 1
         self._thread: ThreadPoolExecutor | None = None
         self._worker: Worker | None = None
@@ -122,7 +122,7 @@ class Background:
         if self._worker is not None:
             self._worker.stop()
         self._thread = self._worker = None
-        self.spent = {}
+        self.spare = []
         self.raise_warnings()
 
     def raise_warnings(self) -> None:

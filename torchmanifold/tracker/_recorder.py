@@ -125,8 +125,8 @@ class Recorder:
         if self.attached.is_shared != self.is_shared:  # the process group began or ended after the model came
             self.attach(self.attached.model, self.attached.silencer, self._run_processes)
         one_pass = LoaderPass(self.attached, loader, split, strict, self.target_kinds.get(split))
-        if self.background is not None:
-            one_pass.samples.spent = self.background.spent.pop(split, {})
+        if self.background is not None and self.background.spare:
+            one_pass.samples.spare = self.background.spare.pop()
         return one_pass
 
     def conclude(
@@ -308,10 +308,10 @@ class Recorder:
 
     def _complete(self, job: Job, conclusion: Conclusion) -> None:
         job.measurements = conclusion.measurements
-        spent = {one.split: one.samples for one in job.passes}
+        spent = [one.samples for one in job.passes if one.samples]
         job.passes = [replace(one, samples={}) for one in job.passes]
         if self.background is not None:
-            self.background.spent |= spent
+            self.background.spare += [{task: one.whole.store.emptied() for task, one in own.items()} for own in spent]
         self._arrivals.append(job)
         self._record(conclusion, replace=True)
 

@@ -14,6 +14,7 @@ from torchmanifold.analyses import Analyses
 from torchmanifold.capture import Layers, Pooling
 from torchmanifold.report import Measurement, Report
 from torchmanifold.results import MOST_OVERLAP
+from torchmanifold.tracker._failures import stopping_together
 from torchmanifold.tracker._logging import flat_values
 from torchmanifold.tracker._options import halves_for
 from torchmanifold.tracker._own_pass import run_pass
@@ -205,7 +206,8 @@ class Tracker:
         check_count("step", 0 if step is None else step, least=0)
         if not isinstance(split, str) or not split:
             raise OptionError(f"Expected `split` to be a name, such as 'train' or 'val', got {split!r}.")
-        self._recorder.receive()  # so that this pass can use the memory of the last
+        with stopping_together(self._recorder.is_shared):
+            self._recorder.receive()  # so that this pass can use the memory of the last
         # A fault in the pass raises only on a split's first measurement. Later it gives NaN and a warning.
         return self._recorder.begin(loader, split, strict=split not in self._recorder.target_kinds)
 
