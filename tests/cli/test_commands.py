@@ -58,8 +58,12 @@ def images(tmp_path_factory):
     return folder
 
 
-def test_demo_and_its_page(capsys):
-    assert main(["demo", "--out", "out", "--epochs", "2"]) == 0
+def test_demo_and_its_page(capsys, caplog, monkeypatch):
+    monkeypatch.setattr("torchmanifold.tracker._overhead._LEAST_SECONDS", 0)
+    monkeypatch.setattr("torchmanifold.tracker._overhead._LARGE_SHARE", 0)
+    with caplog.at_level("WARNING", "torchmanifold.overhead"):
+        assert main(["demo", "--out", "out", "--epochs", "2"]) == 0
+    assert "background=True" not in caplog.text  # the demo has no such flag
     history = [value for _, value in tm.Report.load("out").history("glue/capacity", "hidden")]
     assert history == sorted(history)
     assert history[-1] > 1.5 * history[0]

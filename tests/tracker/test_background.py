@@ -193,7 +193,7 @@ def test_a_run_that_spends_much_time_on_us_is_told_once(caplog, monkeypatch, tra
         return 0
 
     tracker = tm.Tracker(mlp(), "hidden", [slow])
-    with caplog.at_level(logging.WARNING, "torchmanifold"):
+    with caplog.at_level(logging.WARNING, "torchmanifold.overhead"):
         for epoch in range(6):
             now[0] += training
             tracker.measure(loader(), epoch)

@@ -13,6 +13,7 @@ Each error or warning is printed as one line, with flags in place of the names o
 
 import gc
 import io
+import logging
 import os
 import sys
 import warnings
@@ -29,6 +30,7 @@ def main(arguments: list[str] | None = None) -> int:
     """Run a command and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # names may hold letters that the terminal lacks
+    logging.getLogger("torchmanifold.overhead").setLevel(logging.ERROR)  # its advice is for users' own training runs
     is_own_process = arguments is None
     arguments = sys.argv[1:] if arguments is None else arguments
     names: list[str] = []

@@ -1,7 +1,6 @@
 """`torchmanifold probe`: measure the layers of a trained model, for one checkpoint or for each of several."""
 
 import itertools
-import logging
 import re
 from dataclasses import replace
 from functools import partial
@@ -34,7 +33,6 @@ Time = tuple[int | None, int | None]
 
 
 def run(flags: Namespace) -> None:
-    logging.getLogger("torchmanifold").setLevel(logging.ERROR)  # its advice on speed is about training
     names = list(flags.as_dict())
     with (
         speaking(lambda message: in_flags(advise_on_memory(message), names)),

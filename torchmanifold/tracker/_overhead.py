@@ -39,7 +39,7 @@ class OverheadClock:
         if spent > max(_LARGE_SHARE * whole, _LEAST_SECONDS):
             self._has_spoken = True
             # It is no warning, because `-W error` must not end a run for being fast.
-            logging.getLogger("torchmanifold").warning(
+            logging.getLogger("torchmanifold.overhead").warning(
                 "torchmanifold takes %.0f%% of this run's time. Pass `background=True` to analyse while training goes "
                 "on, or measure less: less often (`every_n_epochs`), fewer `layers`, or fewer `max_classes`.",
                 100 * spent / whole,
