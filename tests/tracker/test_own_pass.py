@@ -1,5 +1,6 @@
 """How much of a loader and of a model our own passes run."""
 
+import contextlib
 import itertools
 from functools import partial
 from pathlib import Path
@@ -82,29 +83,92 @@ def inside(block):
         yield from itertools.repeat(blobs())
 
 
-@pytest.mark.parametrize(
-    "wrap", [iter, lambda one: map(tuple, one), lambda one: (batch for batch in one)], ids=["bare", "map", "nested"]
-)
-@pytest.mark.parametrize(
-    "block", [torch.no_grad, torch.inference_mode, torch.random.fork_rng, partial(torch.autocast, "cpu")]
-)
-def test_a_block_in_a_generator_does_not_reach_into_training(block, wrap):
+class Seeded:
+    def __enter__(self):
+        self.state = torch.get_rng_state()
+        torch.manual_seed(7)
+
+    def __exit__(self, *error):
+        torch.set_rng_state(self.state)
+
+
+def stacked():
+    stack = contextlib.ExitStack()
+    stack.enter_context(torch.no_grad())
+    return stack
+
+
+def tidying_up():
+    had_gradients, state = torch.is_grad_enabled(), torch.get_rng_state()
+    try:
+        yield from itertools.repeat(blobs())
+    finally:
+        torch.set_grad_enabled(had_gradients)
+        torch.set_rng_state(state)
+
+
+def in_turns(generators):
+    while True:
+        yield from [next(one) for one in generators]
+
+
+BLOCKS = [torch.no_grad, torch.inference_mode, torch.random.fork_rng, Seeded, stacked]
+BLOCKS += [partial(torch.autocast, "cpu"), partial(torch.device, "cpu")]
+HOLDERS = {
+    "bare": iter,
+    "map": lambda one: map(tuple, one),
+    "nested": lambda one: (batch for batch in one),
+    "closure": lambda one: (next(one) for _ in range(9)),
+    "list": lambda one: in_turns([one]),
+}
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+@pytest.mark.parametrize("generator", [*(partial(inside, block) for block in BLOCKS), tidying_up])
+def test_a_block_in_a_generator_does_not_reach_into_training(generator, holder):
     def state():
         modes = torch.is_grad_enabled(), torch.is_inference_mode_enabled(), torch.is_autocast_enabled("cpu")
-        return modes, torch.get_rng_state().tolist()
+        return modes, torch.overrides.has_torch_function((torch.empty(1),)), torch.get_rng_state().tolist()
 
     torch.rand(5)
-    before, batches = state(), wrap(inside(block))
+    before, batches = state(), HOLDERS[holder](generator())
     tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2)
     assert state() == before
     del batches
     assert state() == before
 
 
-def test_a_generator_that_reads_a_file_stays_open():
-    batches = inside(Path(__file__).open)
+def seeded_batch_by_batch():
+    for seed in itertools.count():
+        state = torch.get_rng_state()
+        torch.manual_seed(seed)
+        batch = blobs()
+        torch.set_rng_state(state)
+        yield batch
+
+
+HARMLESS_BLOCKS = [Path(__file__).open, contextlib.ExitStack, contextlib.nullcontext, contextlib.suppress]
+
+
+@pytest.mark.parametrize("generator", [*(partial(inside, block) for block in HARMLESS_BLOCKS), seeded_batch_by_batch])
+def test_a_generator_with_no_state_to_put_back_stays_open(generator):
+    batches = generator()
     tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2)
     assert next(batches, None) is not None
+
+
+def test_a_generator_that_training_reads_from_stays_open():
+    with contextlib.closing(tidying_up()) as batches:
+        next(batches)
+        tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2)
+        assert next(batches, None) is not None
+
+
+def test_a_generator_that_has_ended_is_named_as_the_cause():
+    tracker, batches = tm.Tracker(nn.ReLU(), "output", {"spy": Spy()}, max_batches=1), tidying_up()
+    tracker.measure(batches, epoch=0)
+    with pytest.warns(tm.ManifoldWarning, match="gave no batch.*used up"):
+        tracker.measure(batches, epoch=1)
 
 
 def measured_and_watched(model, batches, layer, **options):

@@ -12,7 +12,7 @@ import torch
 from torchmanifold._errors import Note
 from torchmanifold.capture import TargetKind
 from torchmanifold.sampling import ClassCounts, LayerSamples, Route, SampleOptions, alone
-from torchmanifold.tracker._pass import Diagnostics, LoaderPass
+from torchmanifold.tracker._pass import NO_BATCH, Diagnostics, LoaderPass
 
 Task: TypeAlias = tuple[str, int]
 """A layer's name and the seed of a repeat."""
@@ -71,6 +71,9 @@ def merge(
     layers = _common_layers(one_pass)
     kind, disagreement = _decide_kind(one_pass)
     diagnostics = _everyones_diagnostics(one_pass, layers, disagreement)
+    if kind is None:
+        for of_a_layer in diagnostics.values():
+            of_a_layer.add(NO_BATCH)  # unless a failure is the cause
 
     rank, n_processes = 0, 1
     if attached.is_shared:
@@ -86,7 +89,7 @@ def merge(
     n_examples = attached.gather(index.class_counts.total)[0]
 
     if not layers and rank == 0:
-        attached.warn(f"Nothing was measured. {one_pass.diagnostics.problem or 'The loader gave no batch.'}")
+        attached.warn(f"Nothing was measured. {one_pass.diagnostics.problem or NO_BATCH}")
     if one_pass.groups is not None:
         n_examples = len(set(one_pass.groups.tolist()))
     conditions = {layer: attached.options.conditions(layer) for layer in layers}

@@ -18,6 +18,7 @@ from torchmanifold.tracker._attached_model import AttachedModel
 from torchmanifold.tracker._loaders import GroupedLoader, LabelOrder, length_of
 from torchmanifold.tracker._positions import ExamplePositions
 
+NO_BATCH = "The loader gave no batch. If it is an iterator, it may be used up."
 _DID_NOT_RUN = (
     "It did not run for every batch. If the model's `forward` leaves it out, say what to run with `forward=`."
 )

@@ -18,7 +18,7 @@ from torchmanifold.tracker._failures import stopping_together
 from torchmanifold.tracker._logging import flat_values
 from torchmanifold.tracker._options import halves_for
 from torchmanifold.tracker._own_pass import run_pass
-from torchmanifold.tracker._pass import LoaderPass
+from torchmanifold.tracker._pass import NO_BATCH, LoaderPass
 from torchmanifold.tracker._recorder import Recorder
 
 
@@ -217,7 +217,7 @@ class Tracker:
         """Analyse a finished pass, save the report, and return the flat values."""
         is_first = one_pass.split not in self._recorder.target_kinds
         if is_first and one_pass.kinds is None and not self._recorder.is_shared:
-            raise ValueError("The loader gave no batch. If it is an iterator, it may be used up.")
+            raise ValueError(NO_BATCH)
         epoch, step = (None if one is None else int(one) for one in (epoch, step))
         time = (one_pass.split, epoch, step)
         if self._recorder.background is None:

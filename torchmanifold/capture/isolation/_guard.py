@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchmanifold.capture.isolation._hooking import HOOKING
 from torchmanifold.capture.isolation._objects import SavedObjects
-from torchmanifold.capture.isolation._open_blocks import close_open_blocks
+from torchmanifold.capture.isolation._open_blocks import closing_open_blocks
 from torchmanifold.capture.isolation._randomness import devices_of, own_randomness
 from torchmanifold.capture.isolation._reach import reachable
 from torchmanifold.capture.isolation._sharding import is_sharded, is_weight, managed_tables, reshard
@@ -101,10 +101,8 @@ def undisturbed(model: nn.Module, loader: Any, warn: Callable[[str], None], seed
                 if isinstance(vars(part).get(name), torch.Generator):
                     vars(part)[name].manual_seed(seed)
         model.eval()
-        try:
+        with closing_open_blocks(loader):
             yield guard
-        finally:
-            close_open_blocks(loader, seen=set())
         reshard(model)
 
 

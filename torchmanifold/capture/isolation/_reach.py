@@ -1,5 +1,6 @@
 """Finds the objects that a model or a loader could change: all that its attributes and containers lead to."""
 
+import gc
 import multiprocessing.queues
 import queue
 import socket
@@ -9,7 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import lru_cache, partial
 from random import Random
-from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
+from types import CellType, CodeType, FrameType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -35,11 +36,12 @@ _OUTSIDE_PACKAGES = (
 )
 
 
-def reachable(roots: Mapping[str, Any]) -> list[tuple[str, Any]]:
+def reachable(roots: Mapping[str, Any], into_iterators: bool = False) -> list[tuple[str, Any]]:
     """Everything that can be reached from `roots`, each once, with a path such as `"model.encoder.weight"`.
 
     An object's attributes are listed as the dict that holds them. Of global variables, class attributes and closures,
     only tensors and random generators are listed, and only those that the objects' own code names.
+    With `into_iterators`, what an iterator holds is followed too, such as the local variables of a generator.
     """
     found, seen = [], set()
     for root in roots.items():
@@ -54,6 +56,8 @@ def reachable(roots: Mapping[str, Any]) -> list[tuple[str, Any]]:
             n_objects = 0 if issubclass(type(value), nn.Module) else n_objects + 1
             if n_objects < _MOST_OBJECTS:
                 waiting.extend((path + step, part) for step, part in _parts(value))
+                if into_iterators and issubclass(type(value), Iterator | FrameType | CellType):
+                    waiting.extend((path, part) for part in _held_by(value))
     return found
 
 
@@ -112,6 +116,12 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
     if not _is_outside(kind):
         yield from [("", attributes_of(value)), ("", kind)]
         yield from [(f".{slot.__name__}", getattr(value, slot.__name__, None)) for slot in slots_of(kind)]
+
+
+def _held_by(value: Any) -> list[Any]:
+    """What an iterator or a closure's variable holds. Python 3.10 keeps a generator's locals in its frame."""
+    shared = [id(value.f_globals), id(value.f_builtins)] if type(value) is FrameType else []
+    return [part for part in gc.get_referents(value) if id(part) not in shared]
 
 
 def _is_module_dict(key: Any) -> bool:
