@@ -107,6 +107,11 @@ def tidying_up():
         torch.set_rng_state(state)
 
 
+def around(block, batches):
+    with block():
+        yield from map(tuple, batches)
+
+
 def in_turns(generators):
     while True:
         yield from [next(one) for one in generators]
@@ -120,6 +125,7 @@ HOLDERS = {
     "nested": lambda one: (batch for batch in one),
     "closure": lambda one: (next(one) for _ in range(9)),
     "list": lambda one: in_turns([one]),
+    "in another block": lambda one: around(partial(torch.autocast, "cpu"), one),
 }
 
 
@@ -132,7 +138,8 @@ def test_a_block_in_a_generator_does_not_reach_into_training(generator, holder):
 
     torch.rand(5)
     before, batches = state(), HOLDERS[holder](generator())
-    tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2)
+    with pytest.warns(tm.ManifoldWarning, match="was closed"):
+        tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=1)
     assert state() == before
     del batches
     assert state() == before
@@ -141,16 +148,47 @@ def test_a_block_in_a_generator_does_not_reach_into_training(generator, holder):
 def seeded_batch_by_batch():
     for seed in itertools.count():
         state = torch.get_rng_state()
-        torch.manual_seed(seed)
-        batch = blobs()
-        torch.set_rng_state(state)
+        try:
+            torch.manual_seed(seed)
+            batch = blobs()
+        finally:
+            torch.set_rng_state(state)
         yield batch
 
 
-HARMLESS_BLOCKS = [Path(__file__).open, contextlib.ExitStack, contextlib.nullcontext, contextlib.suppress]
+def with_its_own_randomness():
+    own = torch.Generator()
+    state = own.get_state()
+    while True:
+        yield blobs()
+        own.set_state(state)
 
 
-@pytest.mark.parametrize("generator", [*(partial(inside, block) for block in HARMLESS_BLOCKS), seeded_batch_by_batch])
+class Resumable:
+    """A block that could set a random state, but does not when it ends."""
+
+    __slots__ = ("not_loaded_yet",)
+
+    def __getattr__(self, name):
+        raise RuntimeError("Measuring must not load this.")
+
+    def __enter__(self):
+        pass
+
+    def __exit__(self, *error):
+        pass
+
+    def load_state_dict(self, state):
+        torch.set_rng_state(state)
+
+
+HARMLESS_BLOCKS = [Path(__file__).open, contextlib.ExitStack, contextlib.nullcontext, contextlib.suppress, Resumable]
+
+
+@pytest.mark.parametrize(
+    "generator",
+    [*(partial(inside, block) for block in HARMLESS_BLOCKS), seeded_batch_by_batch, with_its_own_randomness],
+)
 def test_a_generator_with_no_state_to_put_back_stays_open(generator):
     batches = generator()
     tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2)
@@ -164,8 +202,21 @@ def test_a_generator_that_training_reads_from_stays_open():
         assert next(batches, None) is not None
 
 
-def test_a_generator_that_has_ended_is_named_as_the_cause():
-    tracker, batches = tm.Tracker(nn.ReLU(), "output", {"spy": Spy()}, max_batches=1), tidying_up()
+def test_a_generator_that_enters_a_block_in_a_later_pass_is_closed_then():
+    def later():
+        yield blobs()
+        yield from inside(torch.no_grad)
+
+    tracker, batches = tm.Tracker(nn.ReLU(), "output", {"spy": Spy()}, max_batches=1), later()
+    tracker.measure(batches, epoch=0)
+    with pytest.warns(tm.ManifoldWarning, match="was closed"):
+        tracker.measure(batches, epoch=1)
+    batches.close()
+    assert torch.is_grad_enabled()
+
+
+def test_an_iterator_that_has_ended_is_named_as_the_cause():
+    tracker, batches = tm.Tracker(nn.ReLU(), "output", {"spy": Spy()}, max_batches=1), iter([blobs()])
     tracker.measure(batches, epoch=0)
     with pytest.warns(tm.ManifoldWarning, match="gave no batch.*used up"):
         tracker.measure(batches, epoch=1)

@@ -71,7 +71,7 @@ def merge(
     layers = _common_layers(one_pass)
     kind, disagreement = _decide_kind(one_pass)
     diagnostics = _everyones_diagnostics(one_pass, layers, disagreement)
-    if kind is None:
+    if kind is None and one_pass.n_batches == 0:
         for of_a_layer in diagnostics.values():
             of_a_layer.add(NO_BATCH)  # unless a failure is the cause
 

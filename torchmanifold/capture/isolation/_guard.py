@@ -101,7 +101,7 @@ def undisturbed(model: nn.Module, loader: Any, warn: Callable[[str], None], seed
                 if isinstance(vars(part).get(name), torch.Generator):
                     vars(part)[name].manual_seed(seed)
         model.eval()
-        with closing_open_blocks(loader):
+        with closing_open_blocks(loader, warn):
             yield guard
         reshard(model)
 

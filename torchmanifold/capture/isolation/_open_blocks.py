@@ -6,34 +6,56 @@ which was ours: no gradients, and seeded random numbers. Any other generator sta
 
 import dis
 import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from inspect import GEN_SUSPENDED, getgeneratorstate
-from types import BuiltinMethodType, FunctionType, GeneratorType, MethodType
+from itertools import pairwise
+from types import BuiltinMethodType, CodeType, FunctionType, GeneratorType, MethodType
 from typing import Any
+from weakref import WeakSet
+
+import torch
 
 from torchmanifold.capture.isolation._reach import reachable
 
-# What code calls to put back the gradient mode, or a random generator of torch, NumPy or Python.
-_SETTERS = ("set_grad_enabled", "set_rng_state", "set_rng_state_all", "set_state", "setstate")
+# What code calls to put back the gradient mode or a global random generator: of torch, and of NumPy or Python.
+_TORCH_SETTERS = ("set_grad_enabled", "set_rng_state", "set_rng_state_all")
+_OTHER_SETTERS = (("random", "set_state"), ("random", "setstate"))
+
+_started_by_us: WeakSet[Any] = WeakSet()
 
 
 @contextmanager
-def closing_open_blocks(loader: Any) -> Iterator[None]:
-    """At the end of the block, close those generators of `loader` that it has started and that would put back state."""
-    # One that is already under way found the user's own state, and training may be reading from it.
-    under_way = _paused_generators(loader)
-    try:
-        yield
-    finally:
-        for generator in _paused_generators(loader):
-            if generator not in under_way and _will_put_back_state(generator):
-                generator.close()
+def closing_open_blocks(loader: Any, warn: Callable[[str], None]) -> Iterator[None]:
+    """After the block, close the generators of `loader` that we started and that would put back global state."""
+    generators = _generators_of(loader)
+    # One that the user has begun may be feeding the training.
+    users_own = [one for one in generators if _is_paused(one) and one not in _started_by_us]
+    # Nested generators may leave their blocks in another order than they entered them. When this block ends, it puts
+    # back inference mode and autocast whatever the order was.
+    keeping_modes = torch.inference_mode(torch.is_inference_mode_enabled()) if generators else nullcontext()
+    with keeping_modes, torch.no_grad():
+        try:
+            yield
+        finally:
+            ours = [one for one in _generators_of(loader) if _is_paused(one) and one not in users_own]
+            _started_by_us.update(ours)
+            names = []
+            for generator in ours:
+                if _is_paused(generator) and _will_put_back_state(generator):  # closing one may close others
+                    generator.close()
+                    names.append(generator.__name__)
+    if names:
+        warn(
+            f"The generator `{names[0]}` was closed after the last batch that we read, because it would later have "
+            "changed the gradient mode or the random numbers of training. Make it anew for each measurement, and do "
+            "not train from it. To keep it open, let it finish such changes before each `yield`."
+        )
 
 
-def _paused_generators(loader: Any) -> list[Any]:
-    """The generators that `loader` is or reads from, and that wait at a `yield`. Outer ones come first."""
-    return [one for _, one in reachable({"loader": loader}, into_iterators=True) if _is_paused(one)]
+def _generators_of(loader: Any) -> list[Any]:
+    """The generators that `loader` is or reads from, the outer ones first."""
+    return [one for _, one in reachable({"loader": loader}, into_iterators=True) if type(one) is GeneratorType]
 
 
 def _is_paused(one: Any) -> bool:
@@ -42,29 +64,33 @@ def _is_paused(one: Any) -> bool:
 
 def _will_put_back_state(generator: Any) -> bool:
     """Whether the rest of a generator's code, or the end of a `with` block that it is in, sets global state."""
-    if not _is_paused(generator):  # it was closed along with an outer one
-        return False
     blocks = _blocks_around(generator)
     # A block may stand for others, as an `ExitStack` does.
     held = [one for _, one in reachable({"blocks": blocks}, into_iterators=True)]
-    return any(map(_sets_state, [generator, *blocks, *held]))
+    return any(map(_ends_by_setting_state, [generator, *blocks, *held]))
 
 
 def _blocks_around(generator: Any) -> list[Any]:
     """The context managers of the `with` blocks that a generator waits in. It holds the `__exit__` of each."""
     parts = gc.get_referents(generator, generator.gi_frame)  # Python 3.10 keeps them in the frame
     methods = [part for part in parts if type(part) in (MethodType, BuiltinMethodType)]
-    blocks = [method.__self__ for method in methods if method.__name__ == "__exit__"]
+    blocks = [method.__self__ for method in methods if getattr(method, "__name__", "") == "__exit__"]
     # Python 3.14 holds the manager beside its class's `__exit__`, and not bound to it.
     held = {id(part) for part in parts if part is not None}
     return blocks + [part for part in parts if id(getattr(type(part), "__exit__", None)) in held]
 
 
-def _sets_state(one: Any) -> bool:
-    """Whether this is one of torch's blocks, or code that has one of `_SETTERS` ahead of it."""
+def _ends_by_setting_state(one: Any) -> bool:
+    """Whether this is one of torch's blocks, or a paused generator or an `__exit__` that is yet to call a setter."""
     if _is_paused(one):
-        ahead = [step for step in dis.get_instructions(one.gi_code) if step.offset > one.gi_frame.f_lasti]
-        return any(step.argval in _SETTERS for step in ahead if step.opcode in dis.hasname)
+        return _calls_a_setter(one.gi_code, from_line=one.gi_frame.f_lineno)
     if type(one) is FunctionType:
-        return any(name in _SETTERS for name in one.__code__.co_names)
+        return one.__name__ == "__exit__" and _calls_a_setter(one.__code__, from_line=0)
     return str(type(one).__module__).partition(".")[0] == "torch" and hasattr(type(one), "__exit__")
+
+
+def _calls_a_setter(code: CodeType, from_line: int) -> bool:
+    spans = [range(start, end) for start, end, line in code.co_lines() if (line or 0) >= from_line]
+    steps = [step for step in dis.get_instructions(code) if any(step.offset in span for span in spans)]
+    names = [step.argval for step in steps if step.opcode in dis.hasname]
+    return any(name in _TORCH_SETTERS for name in names) or any(pair in _OTHER_SETTERS for pair in pairwise(names))

@@ -109,13 +109,15 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
     elif issubclass(kind, _CONTAINERS) and len(value) <= _MOST_ITEMS:
         items = dict.items(value) if issubclass(kind, dict) else enumerate(value)
         yield from [("" if _is_module_dict(key) else f".{key}", item) for key, item in list(items)]
-    if issubclass(kind, nn.Module):
+    if issubclass(kind, nn.Module) and hasattr(value, "_modules"):  # it lacks them before `__init__`
         # Scripted modules and FSDP's wrapper do not show these in their attributes.
         yield from [(f".{name}", part) for name, part in (*value._modules.items(), *value._buffers.items())]
         yield from [(f".{name}", part) for name, part in value._parameters.items()]
     if not _is_outside(kind):
         yield from [("", attributes_of(value)), ("", kind)]
-        yield from [(f".{slot.__name__}", getattr(value, slot.__name__, None)) for slot in slots_of(kind)]
+        for slot in slots_of(kind):
+            with suppress(AttributeError):  # the slot is empty, and `getattr` would run the object's own code
+                yield f".{slot.__name__}", slot.__get__(value)
 
 
 def _held_by(value: Any) -> list[Any]:
