@@ -139,7 +139,7 @@ def test_a_block_in_a_generator_does_not_reach_into_training(generator, holder):
     torch.rand(5)
     before, batches = state(), HOLDERS[holder](generator())
     with pytest.warns(tm.ManifoldWarning, match="was closed"):
-        tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=1)
+        tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2)
     assert state() == before
     del batches
     assert state() == before

@@ -16,11 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchmanifold.capture.isolation._reach import attributes_of, is_a, slots_of
+from torchmanifold.capture.isolation._reach import UNSET, attributes_of, is_a, slot_value, slots_of
 
 _ARRAY_BUDGET = 2**26  # bytes of NumPy arrays that are copied; nothing tells us when one is about to be written
 _SAMPLED_VALUES = 2**16  # of each of the other arrays
-_UNSET = object()
 
 
 class _Saved(NamedTuple):
@@ -149,26 +148,19 @@ def _save_object(value: Any) -> _Saved:
     """Saves what is not in the dict of attributes: the slots, and the class, which a lazy module changes."""
     kind: Any = type(value)
     slots = slots_of(kind)
-    earlier = [_slot_value(slot, value) for slot in slots]
+    earlier = [slot_value(slot, value) for slot in slots]
 
     def is_unchanged() -> bool:
-        return type(value) is kind and _are_the_same([_slot_value(slot, value) for slot in slots], earlier)
+        return type(value) is kind and _are_the_same([slot_value(slot, value) for slot in slots], earlier)
 
     def put_back() -> None:
         if type(value) is not kind:
             object.__setattr__(value, "__class__", kind)
         for slot, one in zip(slots, earlier, strict=True):
-            if _slot_value(slot, value) is not one:
-                slot.__delete__(value) if one is _UNSET else slot.__set__(value, one)
+            if slot_value(slot, value) is not one:
+                slot.__delete__(value) if one is UNSET else slot.__set__(value, one)
 
     return _Saved(is_unchanged, put_back)
-
-
-def _slot_value(slot: Any, owner: Any) -> Any:
-    try:
-        return slot.__get__(owner)
-    except AttributeError:
-        return _UNSET
 
 
 def _progress_of(iterator: Any, depth: int = 4) -> list[Any]:

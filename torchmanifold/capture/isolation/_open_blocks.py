@@ -34,23 +34,29 @@ def closing_open_blocks(loader: Any, warn: Callable[[str], None]) -> Iterator[No
     # Nested generators may leave their blocks in another order than they entered them. When this block ends, it puts
     # back inference mode and autocast whatever the order was.
     keeping_modes = torch.inference_mode(torch.is_inference_mode_enabled()) if generators else nullcontext()
-    with keeping_modes, torch.no_grad():
+    with keeping_modes, torch.no_grad():  # `inference_mode(False)` turns gradients on
         try:
             yield
         finally:
             ours = [one for one in _generators_of(loader) if _is_paused(one) and one not in users_own]
             _started_by_us.update(ours)
-            names = []
-            for generator in ours:
-                if _is_paused(generator) and _will_put_back_state(generator):  # closing one may close others
-                    generator.close()
-                    names.append(generator.__name__)
+            names = _close_the_harmful(ours)
     if names:
         warn(
             f"The generator `{names[0]}` was closed after the last batch that we read, because it would later have "
             "changed the gradient mode or the random numbers of training. Make it anew for each measurement, and do "
             "not train from it. To keep it open, let it finish such changes before each `yield`."
         )
+
+
+def _close_the_harmful(generators: list[Any]) -> list[str]:
+    """Close those that would put back global state, and return their names."""
+    names = []
+    for generator in generators:
+        if _is_paused(generator) and _will_put_back_state(generator):  # closing one may close others
+            generator.close()
+            names.append(generator.__name__)
+    return names
 
 
 def _generators_of(loader: Any) -> list[Any]:

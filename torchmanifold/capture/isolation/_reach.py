@@ -19,6 +19,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, Random)
+UNSET = object()
 _CONTAINERS = (dict, list, tuple, set, frozenset, deque)
 _SIGNS_OF_OTHERS = (threading.Thread, socket.socket, queue.Queue, multiprocessing.queues.Queue)
 _CONSTANTS = frozenset({type(None), bool, int, float, complex, str, bytes, torch.dtype, torch.device})
@@ -92,6 +93,14 @@ def slots_of(kind: type) -> list[MemberDescriptorType]:
     return [one for base in bases for one in vars(base).values() if isinstance(one, MemberDescriptorType)]
 
 
+def slot_value(slot: Any, owner: Any) -> Any:
+    """What a slot holds, or `UNSET`. For an empty slot, `getattr` would run the owner's own code."""
+    try:
+        return slot.__get__(owner)
+    except AttributeError:
+        return UNSET
+
+
 def _parts(value: Any) -> Iterator[tuple[str, Any]]:
     """What `value` leads to directly, each with the step that is added to its path."""
     kind: Any = type(value)
@@ -115,9 +124,7 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
         yield from [(f".{name}", part) for name, part in value._parameters.items()]
     if not _is_outside(kind):
         yield from [("", attributes_of(value)), ("", kind)]
-        for slot in slots_of(kind):
-            with suppress(AttributeError):  # the slot is empty, and `getattr` would run the object's own code
-                yield f".{slot.__name__}", slot.__get__(value)
+        yield from [(f".{slot.__name__}", slot_value(slot, value)) for slot in slots_of(kind)]
 
 
 def _held_by(value: Any) -> list[Any]:
