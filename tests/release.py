@@ -18,6 +18,7 @@ from io import StringIO
 from pathlib import Path
 
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 
 import torchmanifold as tm
 from tests import huggingface_support as hf
@@ -34,6 +35,7 @@ ANALYSES = [
     *["glue", "mean_field", "sparse", "simulated", "hebbian", "local_fci"],
     *["fci", "spectrum", "neighbors", "shattering", "twist"],
     *["linear_probe", "selectivity", "abstraction", "signal_fci"],
+    *["margin", "knn", "collapse", "drift"],
 ]
 COMMANDS = {"demo": [], "probe": [], "analyze": ["file"], "report": ["folder"]}
 
@@ -165,7 +167,26 @@ def seeded_values():
     found["Tracker"] = tm.Tracker(torch.nn.ReLU(), "output", QUICK, repeats=2, samples_per_class=12).measure(
         [(features, labels)]
     )
+    trials, subjects = features.reshape(-1, 4, 16), torch.arange(len(labels)) % 7
+    for name, options in {"per step": {"per_step": True}, "groups": {"groups": subjects, "repeats": 2}}.items():
+        report = tm.analyze(trials, labels, ["knn", "spectrum"], axes="point,time,feature", progress=False, **options)
+        found[f"analyze, {name}"] = last_values(report)
+    probe = "probe --model torch.nn:Flatten --data digits --layers output --analyses knn,spectrum --repeats 2"
+    for name, choice in {
+        "few": "--samples_per_class 8 --max_classes 4",
+        "most": "--samples_per_class 120 --max_classes 10",
+        "shifted": "--samples_per_class 8 --max_classes 4 --translate 1",
+    }.items():
+        with redirect_stdout(StringIO()):
+            assert main([*probe.split(), *choice.split(), "--out", name]) == 0
+        found[f"the probe command, {name}"] = last_values(tm.Report.load(name))
     return found
+
+
+def last_values(report):
+    """The values and sizes of the last repeat, and an error bar over the repeats."""
+    last = report.measurements[-1]
+    return {**last.values, **last.sizes, "error": report.uncertainty("spectrum/participation_ratio", last.layer)}
 
 
 def checkpointed_callback():
@@ -182,6 +203,30 @@ def stored_states():
     return {"Tracker": tracker.state_dict(), "Hugging Face": ours}
 
 
+def unfinished_tracker(**options):
+    analyses = {**QUICK, "drift": {}, "hebbian": {}}
+    return tm.Tracker(mlp(), ["first", "hidden"], analyses, samples_per_class=6, max_features=20, repeats=2, **options)
+
+
+def save_unfinished(target):
+    """States with samples that the worker has yet to analyse. It takes seconds to start, so it is not done in time."""
+    torch.manual_seed(0)
+    tracker, (inputs, labels) = unfinished_tracker(background=True), blobs()
+    tracker.measure([(inputs, labels)], 0)
+    tracker.finish()
+    tracker.measure([(inputs, labels)], 1, prefix="a/")
+    tracker.measure([(inputs, labels, torch.ones(90))], 1, split="other", prefix="b/")
+    state = tracker.state_dict()
+    tracker.finish()
+    torch.save({"state": state, "collected": tracker.collect()[1:]}, f"{target}_unfinished.pt")
+
+    one, saver = callback(background=True, samples_per_class=8), ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
+    fit(one, saver, enable_checkpointing=True)
+    checkpoint = torch.load("saved/epoch=0.ckpt")
+    del checkpoint["callbacks"][saver.state_key]  # it holds the paths of this run
+    torch.save(checkpoint, f"{target}_unfinished.ckpt")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     target = Path(sys.argv[1]).absolute()
@@ -191,3 +236,4 @@ if __name__ == "__main__":
     lines = [f"{json.dumps(key)}: {json.dumps(entry)}" for key, entry in entries.items()]
     Path(f"{target}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
     fit(checkpointed_callback()).save_checkpoint(f"{target}.ckpt")
+    save_unfinished(target)

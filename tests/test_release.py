@@ -3,15 +3,17 @@
 import json
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
+from lightning.pytorch.loggers import CSVLogger
 
 import torchmanifold as tm
 from tests import huggingface_support as hf
 from tests import release
-from tests.support import QUICK, ROOT, fit, loader, mlp
+from tests.support import QUICK, ROOT, callback, fit, loader, mlp
 
-RELEASES = ["0.1.0", "6bb0ec3"]
+RELEASES = ["0.1.0", "6bb0ec3", "315e508"]
 PINS = [json.loads((ROOT / f"tests/formats/release_{name}.json").read_text()) for name in RELEASES]
 OPEN_ENDED = ("VAR_POSITIONAL", "VAR_KEYWORD")
 pytestmark = pytest.mark.filterwarnings("ignore::torchmanifold.ManifoldWarning")
@@ -82,8 +84,12 @@ def test_seeded_values_of_every_analysis_and_way_in():
             assert now[name][key] == close, f"{name}: {key}"
 
 
-def test_a_released_tracker_state_continues():
-    state = dict(pinned("stored_states"))["Tracker"]
+def stored_states(owner):
+    return [state for name, state in pinned("stored_states") if name == owner]
+
+
+@pytest.mark.parametrize("state", stored_states("Tracker"))
+def test_a_released_tracker_state_continues(state):
     tracker = tm.Tracker(mlp(), ["hidden"], QUICK)
     tracker.load_state_dict(state)
     tracker.measure(loader(), epoch=1)
@@ -92,8 +98,9 @@ def test_a_released_tracker_state_continues():
     assert tracker.report.metrics[0]["values"] == {"accuracy": 0.5}
 
 
-def test_a_released_hugging_face_state_continues():
-    (stored,) = (states := dict(pinned("stored_states"))["Hugging Face"]).values()
+@pytest.mark.parametrize("states", stored_states("Hugging Face"))
+def test_a_released_hugging_face_state_continues(states):
+    (stored,) = states.values()
     hf.trainer(num_train_epochs=1, save_strategy="epoch").train()
     path = Path("run/checkpoint-3/trainer_state.json")
     trainer_state = json.loads(path.read_text())
@@ -114,3 +121,23 @@ def test_a_released_checkpoint_resumes(name):
     assert [epoch for epoch, _ in one.report.history("glue/capacity", "hidden")] == [-1, 0, 1, 2]
     for old, new in zip(stored["measurements"], one.report.measurements, strict=False):
         assert (old["layer"], old["step"], old["values"], old["sizes"]) == (new.layer, new.step, new.values, new.sizes)
+
+
+def test_the_unfinished_samples_of_a_released_tracker_state_give_what_its_worker_gave():
+    pin = torch.load(ROOT / "tests/formats/release_315e508_unfinished.pt", weights_only=True)
+    assert (pin["state"]["version"], len(pin["state"]["jobs"])) == (2, 2)
+    tracker = release.unfinished_tracker()
+    tracker.load_state_dict(pin["state"])
+    for (*time, values), (*then, expected) in zip(tracker.collect(), pin["collected"], strict=True):
+        assert time == then
+        assert {key: values[key] for key in expected} == pytest.approx(expected, rel=1e-3, abs=1e-6, nan_ok=True)
+
+
+def test_the_unfinished_sample_of_a_released_checkpoint_is_logged_at_its_step():
+    one, checkpoint = callback(samples_per_class=8), ROOT / "tests/formats/release_315e508_unfinished.ckpt"
+    assert torch.load(checkpoint, weights_only=True)["callbacks"][one.state_key]["version"] == 2
+    fit(one, ckpt_path=checkpoint, logger=(table := CSVLogger("table")))
+    logged = pd.read_csv(table.experiment.metrics_file_path).dropna(subset="glue/capacity/hidden")
+    assert logged["step"].tolist() == [5, 11]
+    history = [value for _, value in one.report.history("glue/capacity", "hidden")]
+    assert logged["glue/capacity/hidden"].tolist() == pytest.approx(history)
