@@ -1,11 +1,13 @@
 """Data, models and independent references that several test files use."""
 
+import errno
 import os
 import time
 import warnings
 from collections import OrderedDict
 from contextlib import contextmanager
 from pathlib import Path
+from unittest import mock
 
 import lightning as L
 import numpy as np
@@ -164,4 +166,11 @@ def gated(path):
 def workers():
     """This process's background workers."""
     alive = (child for child in psutil.Process().children() if child.status() != psutil.STATUS_ZOMBIE)
-    return [child for child in alive if "torchmanifold.tracker._worker" in " ".join(child.cmdline())]
+    return [child for child in alive if "torchmanifold.tracker.engine._worker" in " ".join(child.cmdline())]
+
+
+@contextmanager
+def full_disk():
+    """In the block, no file can be written to its end. A limit on the size of files would also stop pytest's own."""
+    with mock.patch("os.fsync", side_effect=OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))):
+        yield

@@ -69,3 +69,22 @@ def test_an_analysis_that_runs_out_of_memory_names_the_options_that_sample():
     for allocate in (lambda *_: torch.empty(2**57), lambda *_: np.empty(2**57)):
         (note,) = tm.analyze(FEATURES, LABELS, {"large": allocate}).measurements[0].notes
         assert note.startswith("NaN for large. There is not enough memory. Analyse a sample, with `samples_per_class`")
+
+
+@pytest.mark.parametrize("pooling", ["mean", "flatten", "steps", "last"])
+def test_per_step_follows_one_rule_for_a_model_and_for_a_recording(pooling):
+    trials, labels = torch.randn(24, 3, 8), torch.arange(24) % 3
+    options = {"analyses": ["knn"], "per_step": True, "pooling": pooling}
+    ways = [
+        lambda: tm.probe(torch.nn.Identity(), [(trials, labels)], "output", **options),
+        lambda: tm.analyze(trials, labels, axes="point,time,feature", **options),
+        lambda: tm.analyze(trials, labels, **options),
+    ]
+    if pooling == "last":
+        for way in ways:
+            with pytest.raises(OptionError, match="needs `pooling='steps'`"):
+                way()
+        return
+    probed, named, guessed = (way().measurements[0] for way in ways)
+    assert probed.by_step["knn/accuracy"] == named.by_step["knn/accuracy"] == guessed.by_step["knn/accuracy"]
+    assert any("second axis is taken as time" in note for note in guessed.notes)

@@ -1,49 +1,33 @@
 """`analyze`, which measures features that already exist: a recording, or activations in a file.
 
-`readers` turns the data into points and labels. These are fed in batches to a Tracker whose model returns its input, so
-they are sampled and analysed exactly as a layer's output is.
+`readers` turns the data into points and labels. These fill a sample as a layer's outputs do, and a session analyses it.
 """
 
 import inspect
 import math
-from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import copy_context
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
 from torchmanifold._arrays import dense
-from torchmanifold._errors import OptionError, closest, collecting_notes, in_users_words, speaking, warn
+from torchmanifold._errors import OptionError, closest, collecting_notes, progress_bar, respelled, speaking, warn
 from torchmanifold._labels import find_classes
 from torchmanifold._tensors import chunks
 from torchmanifold.analyses import ANALYSES, DEFAULT_ANALYSES, Analyses, Takes, make_plan
-from torchmanifold.readers import ReadOptions, Recording, advise_on_memory, explaining_memory, read_recording, waiting
+from torchmanifold.capture import POOLINGS, ArrangedOutput, candidates_of, for_layer, main_tensor, read_batch
+from torchmanifold.readers import ReadOptions, Recording, explaining_memory, read_recording, waiting
 from torchmanifold.report import Report
 from torchmanifold.sampling import SampleOptions
-from torchmanifold.tracker import WITHOUT_EFFECT, GroupedLoader, Tracker
+from torchmanifold.tracker import WITHOUT_EFFECT, Address, Config, DeclaredLoader, Sampler, Session
 
 _LAYER = "features"
 _NO_LIMITS = {"samples_per_class": None, "max_classes": None, "max_features": None, "max_samples": None}
 _PASSED_ON = (*SampleOptions.__dataclass_fields__, "repeats", "plots", "select", "forward")
-"""The names in `**options` that go to the Tracker."""
-_FOR_A_RECORDING = {
-    f"Layer {_LAYER!r}: ": "",
-    "The batches hold": "The data hold",
-    "If they do hold labels": "If there are",
-    "`unpack=`": "`labels=` or `latents=`",
-    ", as an IterableDataset does with several workers": "",
-    ", as in a dead or collapsed layer": "",
-    ", as a few units of most transformers do": "",
-    "a wider layer": "more features",
-    "; if the inputs differ, this layer has lost the difference": "",
-    "another seed or epoch": "another seed",
-    " of the metric, callback or command": "",
-}
-"""The words of the Tracker's messages that are about models, and what stands in their place."""
+"""The names in `**options` that mean what they do for the Tracker."""
 _INSTEAD = {
     "output_dir": "Call `.save(folder)` on the report that is returned.",
     "model": "To measure a model, use `torchmanifold.probe`.",
@@ -128,22 +112,22 @@ def analyze(
     )
     if analyses is None and latents is None and isinstance(labels, str) and labels == "none":
         analyses = [name for name in DEFAULT_ANALYSES if ANALYSES[name].takes is Takes.NOTHING]
-    outer = copy_context()  # holds the command's translation into flags, which is applied after ours
-    with speaking(lambda message: outer.copy().run(in_users_words, _in_analyze_words(message))), explaining_memory():
-        options = {**_NO_LIMITS, **_checked_options(options), "per_step": per_step, "progress": progress}
-        _identity_tracker(analyses, read_options, options)  # mistakes in the options show before a long read
-        with waiting("Reading", progress), _collecting_warnings() as doubts:
+    with speaking(_in_analyzes_words, layers="", in_models="", more_features="more features"), explaining_memory():
+        options = {**_NO_LIMITS, **_checked_options(options), "per_step": per_step}
+        _config(analyses, read_options, options)  # mistakes in the options show before a long read
+        with waiting("Reading", progress), _collecting_warnings() as of_reading:
             recording = read_recording(data, read_options, analyses is None, _use_of_fractions(analyses, options))
         if progress:
             print(recording.account["summary"], flush=True)
-        tracker = _identity_tracker(analyses, read_options, _fitted_to_data(options, recording))
+        session = Session(_config(analyses, read_options, _fitted_to_data(options, recording)))
         with waiting("Analysing", progress):
-            tracker.measure(_Batches(recording), epoch=None, split="probe")
+            bar = partial(progress_bar, "Repeats", is_wanted=progress)
+            session.submit([_sampled(recording, session)], None, None, Address(), progress=bar, refuse=True)
 
-    report = tracker.report
+    report = session.journal.report
     report.settings = {**report.settings, "pooling": read_options.pooling, "data": recording.account}
     for measurement in report.measurements:
-        measurement.notes.extend(doubts)
+        measurement.notes.extend(of_reading)
         measurement.conditions["pooling"] = read_options.pooling
         if recording.steps is not None:
             n_bins = 1 if read_options.pooling == "steps" else len(recording.steps)
@@ -164,7 +148,7 @@ def _use_of_fractions(analyses: Analyses | None, options: dict[str, Any]) -> str
 
 
 def _checked_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Return the options to pass on to the Tracker. Raise an `OptionError` for a name that `analyze` does not take."""
+    """Return the options to pass on to `Config`. Raise an `OptionError` for a name that `analyze` does not take."""
     for name in options:
         if name not in (*_PASSED_ON, *WITHOUT_EFFECT):
             known = {*inspect.signature(analyze).parameters, *_PASSED_ON} - {"options"}
@@ -182,17 +166,16 @@ def _collecting_warnings() -> Iterator[list[str]]:
             yield messages
     finally:
         for note in notes:
-            messages.append(note.message)
+            messages.append(str(note))
             warn(note)
 
 
-def _identity_tracker(analyses: Analyses | None, read_options: ReadOptions, options: dict[str, Any]) -> Tracker:
-    """Make a Tracker for a model with one layer, which returns its input."""
-    model = nn.Sequential(OrderedDict({_LAYER: nn.Identity()}))
-    pooling = "steps" if read_options.pooling == "steps" else "flatten"
-    return Tracker(
-        model, _LAYER, analyses, None, pooling=pooling, batch_dim=0, unpack=tuple, distributed=False, **options
-    )
+def _config(analyses: Analyses | None, read_options: ReadOptions, options: dict[str, Any]) -> Config:
+    """The config for one layer. The readers have pooled over time already, unless the steps are points."""
+    pooling = "steps" if POOLINGS[read_options.pooling].positions else "flatten"
+    named = {"layers": _LAYER, "analyses": analyses, "pooling": pooling, "batch_dim": 0, "unpack": tuple}
+    of_the_sample = {name: value for name, value in options.items() if name in SampleOptions.__dataclass_fields__}
+    return Config.of(named | options, distributed=False, **of_the_sample)
 
 
 def _fitted_to_data(options: dict[str, Any], recording: Recording) -> dict[str, Any]:
@@ -213,29 +196,36 @@ def _fitted_to_data(options: dict[str, Any], recording: Recording) -> dict[str, 
     return options
 
 
-def _in_analyze_words(message: str) -> str:
-    """Reword a message of the Tracker, which speaks of batches and layers, for a user of `analyze`."""
-    for words, instead in _FOR_A_RECORDING.items():
-        message = message.replace(words, instead)
-    return advise_on_memory(message)
+def _in_analyzes_words(message: str) -> str:
+    return respelled(message, lambda name, _: "`labels=` or `latents=`" if name == "unpack" else None)
 
 
-class _Batches(GroupedLoader):
-    """A loader over a recording. It copies a few rows at a time, so sparse or mapped arrays can exceed memory."""
+def _sampled(recording: Recording, session: Session) -> Sampler:
+    """Fill the sample. A few rows are copied at a time, so sparse or mapped arrays can exceed memory."""
+    config, shape = session.config, recording.features.shape
+    sampler = Sampler(config, session.ranks, DeclaredLoader((), recording.groups), "probe", layers=[_LAYER])
+    for rows in chunks(shape[0], math.prod(shape[1:])):
+        features = torch.from_numpy(np.array(dense(recording.features[rows]), np.float64, order="C"))
+        targets = (None if values is None else values[rows] for values in (recording.labels, recording.latents))
+        batch = read_batch((features, *targets), config.capture)
+        wanted = sampler.open_batch(batch)
+        sampler.samples.admit(batch.fingerprints(0))
+        output = ArrangedOutput(_as_the_user_asks(batch.raw, config))
+        sampler.commit(
+            {_LAYER: sampler.samples.stage(_LAYER, candidates_of(output, POOLINGS[config.pooling], wanted, batch))}
+        )
+    return sampler
 
-    def __init__(self, recording: Recording) -> None:
-        self._recording, self.groups = recording, recording.groups
-        shape = recording.features.shape
-        self._slices = list(chunks(shape[0], math.prod(shape[1:])))
 
-    def __len__(self) -> int:
-        return len(self._slices)
+def _as_the_user_asks(raw: tuple[Any, ...], config: Config) -> torch.Tensor:
+    """A batch's features, after the options `forward` and `select`. The "model" that `forward` gets does nothing."""
+    given = [raw[0]]
 
-    def __iter__(self) -> Iterator[tuple[torch.Tensor, np.ndarray | None, np.ndarray | None]]:
-        features, labels, latents = self._recording.features, self._recording.labels, self._recording.latents
-        for rows in self._slices:
-            yield (
-                torch.from_numpy(np.array(dense(features[rows]), np.float64, order="C")),
-                None if labels is None else labels[rows],
-                None if latents is None else latents[rows],
-            )
+    def model(features: torch.Tensor) -> torch.Tensor:
+        given.append(features)
+        return features
+
+    if config.forward is not None:
+        config.forward(model, raw)
+    select = for_layer(config.select, _LAYER)
+    return main_tensor(select(given[-1]) if select else given[-1])[0]

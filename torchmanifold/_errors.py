@@ -7,26 +7,57 @@ import difflib
 import math
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
 
 @dataclass(frozen=True)
 class Note:
-    """Something that the user should know before trusting a value. Its fields, not its words, say where it goes."""
+    """A warning, and the mark that it may leave on the values concerned. `str` gives its text for the user.
 
+    A *warning* is said once, and is kept in the report. A *mark* stays beside a value in every table and plot.
+    """
+
+    code: str
+    """Names the cause. A run warns once of each code and layer, however the figures in the message change."""
     message: str
-    """Whole sentences that give the cause and the fix. They are kept in the report, and raised as a warning."""
+    """Whole sentences that give the cause and the fix. If there are `fields`, it has `{name}` in place of each."""
+    fields: Mapping[str, Any] = field(default_factory=dict, hash=False)
+    """The parts of the message that vary. One named `in_models` is an aside that `analyze` leaves out."""
     mark: str | None = None
-    """A short phrase, such as "unequal classes", that tables and plots show beside the values concerned."""
+    """A short phrase, such as "unequal classes"."""
     is_about_labels: bool = False
     """If so, its mark goes only on the analyses that use labels."""
     is_routine: bool = False
     """If so, healthy layers get it too, and a run keeps it in the report without raising a warning."""
+    rules_layer_out: bool = False
+    """If so, the default choice of layers prefers those that do not get it."""
+
+    @classmethod
+    def of(cls, note: "Note | str") -> "Note":
+        """A plain message as a note. It is its own code."""
+        return cls(note, note) if isinstance(note, str) else note
+
+    @classmethod
+    def of_error(cls, error: BaseException, before: str = "") -> "Note":
+        """The note that describes an error, after the words `before`.
+
+        An error has no code. Its text stands for one, without the numbers that are no part of a name.
+        """
+        text = before + describe(error)
+        return cls(re.sub(r"(?<![\w.'])\d[\d.,]*", "", text), text)
+
+    def after(self, words: str) -> "Note":
+        """The same note with `words`, which hold no braces, before its code and its message."""
+        return replace(self, code=words + self.code, message=words + self.message)
+
+    def __str__(self) -> str:
+        translate, fields = _WORDING.get()
+        return translate(self.message.format_map({**self.fields, **fields}) if self.fields else self.message)
 
 
 class ManifoldWarning(UserWarning):
@@ -46,33 +77,42 @@ class TooLargeError(ValueError):
     """A problem was refused because it would not fit in memory."""
 
 
-_TRANSLATION: ContextVar[Callable[[str], str]] = ContextVar("translation", default=str)
+_WORDING: ContextVar[tuple[Callable[[str], str], Mapping[str, str]]] = ContextVar("wording", default=(str, {}))
 _COLLECTED: ContextVar[list[Note] | None] = ContextVar("collected", default=None)
+_NAME_IN_BACKTICKS = re.compile(r"`([\w.]+)(?:=([^`]*))?`")
+# torch's CPU allocator, numba's and pandas' raise no MemoryError.
+_FAILED_ALLOCATION = re.compile("allocate memory|out of memory|bad_alloc")
+SAMPLE_LESS = (
+    "There is not enough memory. Analyse a sample, with `samples_per_class`, `max_classes`, `max_samples` or "
+    "`max_features`."
+)
 
 
 @contextmanager
-def speaking(translate: Callable[[str], str]) -> Iterator[None]:
-    """Within this block, pass every message through `translate` before the user sees it.
+def speaking(translate: Callable[[str], str], **fields: str) -> Iterator[None]:
+    """Within this block, word every message for one interface, such as the command line.
 
-    Messages name options as the Tracker has them, such as `unpack=`. The commands turn those into their flags, and
-    the Metric into its arguments. A message may be translated twice, so `translate` must leave its own words alone.
+    Messages name options in backticks and as the Tracker has them, such as `unpack=`. `translate` gives those the
+    interface's own names, through `respelled`, and must leave its own results alone. `fields` replace the notes' fields
+    of the same names. The wording of an enclosing block is applied after this one's.
     """
-    token = _TRANSLATION.set(translate)
+    outer, outer_fields = _WORDING.get()
+    token = _WORDING.set((lambda message: outer(translate(message)), {**outer_fields, **fields}))
     try:
         yield
     finally:
-        _TRANSLATION.reset(token)
+        _WORDING.reset(token)
 
 
-def in_users_words(message: str) -> str:
-    """`message` after the translation of the innermost `speaking` block, if there is one."""
-    return _TRANSLATION.get()(message)
+def respelled(message: str, spell: Callable[[str, str | None], str | None]) -> str:
+    """`message` with `spell(name, value)` in place of each `name` or `name=value` in backticks, unless that is None."""
+    return _NAME_IN_BACKTICKS.sub(lambda found: spell(found[1], found[2]) or found[0], message)
 
 
 @contextmanager
-def collecting_notes() -> Iterator[list[Note]]:
-    """Within this block, `warn` adds to the list that is yielded, and raises no warning. Each thread has its own."""
-    notes: list[Note] = []
+def collecting_notes(notes: list[Note] | None = None) -> Iterator[list[Note]]:
+    """Within this block and thread, `warn` raises no warning. It adds to `notes` or a new list, which is yielded."""
+    notes = [] if notes is None else notes
     token = _COLLECTED.set(notes)
     try:
         yield notes
@@ -84,9 +124,9 @@ def warn(note: Note | str) -> None:
     """Raise a `ManifoldWarning`, in the words of the interface in use."""
     collected = _COLLECTED.get()
     if collected is not None:
-        collected.append(Note(in_users_words(note)) if isinstance(note, str) else note)
+        collected.append(Note.of(note))
     else:
-        warnings.warn(ManifoldWarning(in_users_words(note if isinstance(note, str) else note.message)), stacklevel=3)
+        warnings.warn(ManifoldWarning(str(Note.of(note))), stacklevel=3)
 
 
 def progress_bar(name: str, items: Iterable[Any] | None = None, is_wanted: bool = True, **options: Any) -> Any:
@@ -98,7 +138,12 @@ def progress_bar(name: str, items: Iterable[Any] | None = None, is_wanted: bool 
 
 def describe(error: BaseException) -> str:
     """An error as text for a note. A `ValueError`, as ours are, explains itself; others are named by their type."""
-    return in_users_words(str(error)) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+    return str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether the error says that an allocation failed, on the CPU or on an accelerator."""
+    return type(error).__name__.endswith("MemoryError") or bool(_FAILED_ALLOCATION.search(str(error)))
 
 
 def closest(name: object, known: Iterable[str]) -> str:
@@ -128,24 +173,19 @@ def check_switch(option: str, value: object) -> None:
         raise OptionError(f"Expected `{option}` to be True or False, got {value!r}.")
 
 
-def cause_of(note: str) -> str:
-    """A message without its figures, which is the same each time that one cause comes up."""
-    return re.sub(r"[\d.,]+", "", note)
-
-
 class WarnOnce:
-    """Warns of each cause once, even if its figures change from epoch to epoch."""
+    """Warns once of each note's code, even if its figures change from epoch to epoch."""
 
     def __init__(self) -> None:
         self._seen: set[tuple[str, str]] = set()
 
-    def __call__(self, note: str, layers: list[str] | None = None) -> None:
+    def __call__(self, note: Note | str, layers: list[str] | None = None) -> None:
         """Raise the warning, naming those of `layers` that have not had it yet."""
-        cause = cause_of(note)
-        new = [layer for layer in layers or [""] if (layer, cause) not in self._seen]
-        self._seen.update((layer, cause) for layer in new)
+        note = Note.of(note)
+        new = [layer for layer in layers or [""] if (layer, note.code) not in self._seen]
+        self._seen.update((layer, note.code) for layer in new)
         if new and layers:
-            noun = "Layers" if len(new) > 1 else "Layer"
-            warn(f"{noun} {', '.join(map(repr, new))}: {note}")
+            names = f"{'Layers' if len(new) > 1 else 'Layer'} {', '.join(map(repr, new))}: "
+            warn(Note(note.code, "{layers}{note}", {"layers": names, "note": note}))
         elif new:
             warn(note)

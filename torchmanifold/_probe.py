@@ -7,7 +7,7 @@ from torch import nn
 
 from torchmanifold._errors import OptionError
 from torchmanifold.analyses import Analyses
-from torchmanifold.capture import Layers, Pooling
+from torchmanifold.capture import Layers, PoolingOption
 from torchmanifold.report import Report
 from torchmanifold.tracker import Tracker
 from torchmanifold.tracker import list_layers as list_layers
@@ -19,7 +19,7 @@ def probe(
     layers: Layers | None = None,
     analyses: Analyses | None = None,
     *,
-    pooling: Pooling | Mapping[str, Pooling] = "flatten",
+    pooling: PoolingOption | Mapping[str, PoolingOption] = "flatten",
     select: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None = None,
     batch_dim: int | Mapping[str, int] | None = None,
     unpack: Callable[[Any], Any] | None = None,
@@ -54,21 +54,7 @@ def probe(
         raise OptionError("`probe` has no option 'distributed'. To measure on several processes, use a `Tracker`.")
     if "background" in metric_options:
         raise OptionError("`probe` has no option 'background', since it returns the results. Use a `Tracker`.")
-    tracker = Tracker(
-        model,
-        layers,
-        analyses,
-        pooling=pooling,
-        select=select,
-        batch_dim=batch_dim,
-        unpack=unpack,
-        forward=forward,
-        repeats=repeats,
-        per_step=per_step,
-        max_batches=max_batches,
-        progress=progress,
-        distributed=False,
-        **metric_options,
-    )
+    options = {name: value for name, value in locals().items() if name not in ("loader", "metric_options")}
+    tracker = Tracker(**options, distributed=False, **metric_options)
     tracker.measure(loader, epoch=None, split="probe")
     return tracker.report

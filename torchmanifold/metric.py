@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from torchmanifold._errors import WarnOnce, speaking
+from torchmanifold._errors import WarnOnce, respelled, speaking
 from torchmanifold._labels import as_batch_labels, as_labels, read_latents
 from torchmanifold._tensors import Array, as_tensor, check_same_length
-from torchmanifold.analyses import Analyses, Glossary, add_notes, evaluate, failed, make_plan
+from torchmanifold.analyses import Analyses, Glossary, add_notes, cause_of, evaluate, failed, make_plan
 from torchmanifold.sampling import (
     Gather,
     LayerSamples,
@@ -149,12 +149,12 @@ class ManifoldMetric(Metric):
             try:
                 sample = self._sample.merged(Route.to_everyone(self._gather(device)), separate_streams)
             except ValueError as error:
-                measurement, notes = failed(self._plan, str(error))
+                measurement, notes = failed(self._plan, cause_of(error))
             else:
                 measurement, notes = evaluate(LayerSamples(sample), self._plan, device)
             add_notes(measurement, notes)
-        for message in measurement.notes:
-            self._warn(message)
+            for note in notes:
+                self._warn(note)
         dtype = torch.float32 if device.type == "mps" else torch.float64
         return {key: torch.tensor(value, dtype=dtype, device=device) for key, value in measurement.values.items()}
 
@@ -204,4 +204,4 @@ class ManifoldMetric(Metric):
 
 
 def _in_a_metrics_words(message: str) -> str:
-    return message.replace("`unpack=`", "`update(features, labels, latents=...)`")
+    return respelled(message, lambda name, _: "`update(features, labels, latents=...)`" if name == "unpack" else None)

@@ -8,7 +8,7 @@ import torch
 import torchmanifold as tm
 from tests.support import QUICK, blobs, our_warnings
 from torchmanifold import functional as F
-from torchmanifold._errors import Note, warn
+from torchmanifold._errors import Note, WarnOnce, warn
 from torchmanifold.analyses import ANALYSES
 
 
@@ -22,7 +22,7 @@ def measured(batch, analyses, **options):
 def test_an_analysis_marks_its_own_values_by_warning(monkeypatch, is_routine):
     def doubtful(points):
         if len(points.points if hasattr(points, "points") else points):
-            warn(Note("It has two peaks.", mark="odd", is_routine=is_routine))
+            warn(Note("odd", "It has two peaks.", mark="odd", is_routine=is_routine))
         return F.fci(points)
 
     monkeypatch.setitem(ANALYSES, "fci", dataclasses.replace(ANALYSES["fci"], function=doubtful))
@@ -52,3 +52,24 @@ def test_readings_that_count_features_use_the_layers_own_width():
     values = measurement.values
     assert values["glue/packable_classes"] == pytest.approx(400 * values["glue/capacity"])
     assert values["glue/readout_error"] == pytest.approx(3 / (400 * values["glue/capacity"]))
+
+
+def test_a_cause_is_named_once_for_each_subject_however_its_figures_change():
+    warn_once = WarnOnce()
+    with our_warnings() as messages:
+        for number in (0, 7):
+            warn_once(f"Measuring changed model.{number}.count.")
+            warn_once(Note("few", f"There are only {number} points."))
+            warn_once(Note.of_error(ValueError(f"It needs 20 points, got {number}.")))
+            warn_once(Note.of_error(ValueError(f"blocks.{number} has no shape.")))
+    first = ["Measuring changed model.0.count.", "There are only 0 points.", "It needs 20 points, got 0."]
+    assert messages == [*first, "blocks.0 has no shape.", "Measuring changed model.7.count.", "blocks.7 has no shape."]
+
+
+def test_braces_in_a_users_text_stay_text():
+    def failing(features, labels):
+        raise ValueError("No {in_models} in {0}.")
+
+    features, labels = blobs()
+    report = tm.analyze(features, [f"{{{label}}}" for label in labels.tolist()], {"{own}": failing}, progress=False)
+    assert report.measurements[0].notes == ["NaN for {own}. No {in_models} in {0}."]

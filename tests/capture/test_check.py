@@ -361,13 +361,13 @@ def test_what_could_not_be_checked_is_said():
         captured(model, [(Graph(torch.randn(12, 12, 3)), LABELS[:12])], "layer")
 
 
-def test_it_costs_at_most_four_passes_a_run():
+def test_it_costs_four_passes_a_run_and_the_default_choice_one():
     model, calls = Encoder(), []
     model.register_forward_pre_hook(lambda *_: calls.append(1))
     tracker = tm.Tracker(model, None, {"spy": Spy()}, pooling="mean")
     for epoch in range(3):
         tracker.measure(dicts(x=torch.randn(N, 10, 3), attention_mask=MASK, y=LABELS), epoch)
-    assert len(calls) == 3 * 2 + 4
+    assert len(calls) == 3 * 2 + 4 + 1
 
 
 class Stateful(nn.Module):

@@ -176,7 +176,7 @@ def test_every_analysis_at_each_time_step():
         for key in ("glue/capacity", "glue/capacity_uncertainty", "spectrum/participation_ratio"):
             assert by_step[key][step] == pytest.approx(alone.value(key, "output"))
     with pytest.raises(ValueError, match="needs `pooling='steps'`"):
-        tm.probe(nn.Identity(), batches, per_step=True, pooling="mean")
+        tm.probe(nn.Identity(), batches, per_step=True, pooling="last")
 
 
 def test_a_pixel_gets_the_label_under_its_centre():

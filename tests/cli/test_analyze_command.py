@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torchmanifold as tm
-from tests.support import QUICK, ROOT, blobs, our_warnings
+from tests.support import QUICK, ROOT, blobs, full_disk, our_warnings
 from torchmanifold import functional as F
 from torchmanifold.cli import main
 from torchmanifold.cli._messages import in_flags
@@ -192,3 +192,12 @@ def test_mistakes_end_with_one_line(flags, message, capsys):
     assert message in line
     assert not Path("executed").exists()
     assert not Path("torchmanifold-results").exists()
+
+
+def test_the_values_are_printed_even_if_they_cannot_be_saved(capsys):
+    np.savez("a.npz", features=FEATURES, labels=LABELS)
+    with full_disk():
+        assert main(f"analyze a.npz {GLUE} --out crowded".split()) == 1
+    printed = capsys.readouterr()
+    assert "glue/capacity" in printed.out
+    assert "could not be saved to crowded: No space left" in printed.err

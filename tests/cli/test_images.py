@@ -32,5 +32,5 @@ def test_shifted_copies_are_a_share_of_all_shifts_of_all_images():
     source = DataSource([(IMAGE, 0)] * 8, np.arange(8) % 2)
     flags = parse(["probe", "--translate", "1"])[1]
     chosen = choose_images(source, nn.Identity(), PLAIN, SampleOptions(samples_per_class=5), flags)
-    assert len(chosen.loader.dataset) == 10
-    assert chosen.share == 10 / (8 * 3 * 3)
+    assert len(chosen.batches.dataset) == 10
+    assert chosen.shares == {0: 10 / (8 * 3 * 3)}

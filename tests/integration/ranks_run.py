@@ -1,5 +1,6 @@
 """Two real processes on gloo, in which the model exchanges data or one process fails. `test_ranks.py` runs this."""
 
+import itertools
 import json
 import os
 import socket
@@ -20,6 +21,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 import torchmanifold as tm
 from tests.support import QUICK, Lambda, blobs, loader, our_warnings
+from tests.tracker.scenarios import SCENARIOS
 
 KEY = "glue/capacity/1"
 
@@ -199,7 +201,16 @@ STOPPING = {
     "a loader that exchanges": lambda rank: outcomes(network(), dispatched(True), [0]),
     "the first measurement": lambda rank: outcomes(network(Fault()), own_batches(rank), [1], first_epoch=1),
 }
-SOUND = {one.__name__: one for one in (fsdp1, gathering, recovering, huggingface)}
+
+
+def scenarios(rank):
+    """A failed assertion ends both processes, and the test shows it."""
+    for scenario, background in itertools.product(SCENARIOS, (False, True)):
+        scenario(background)
+    return len(SCENARIOS)
+
+
+SOUND = {one.__name__: one for one in (scenarios, fsdp1, gathering, recovering, huggingface)}
 
 
 def run(rank, ports):

@@ -8,6 +8,7 @@ import sys
 import pytest
 
 from tests.support import ROOT
+from tests.tracker.scenarios import SCENARIOS
 
 pytestmark = pytest.mark.xdist_group("ranks")
 
@@ -22,6 +23,10 @@ def ranks(tmp_path_factory):
     )
     assert done.returncode == 0, done.stderr[-4000:]
     return [json.loads((folder / f"rank{rank}.json").read_text()) for rank in (0, 1)]
+
+
+def test_every_scenario_of_a_session_holds_with_both_engines(ranks):
+    assert [found["scenarios"] for found in ranks] == [len(SCENARIOS)] * 2
 
 
 def test_fsdp1_trains_alike_and_gives_the_plain_value(ranks):

@@ -139,7 +139,7 @@ def test_no_bar_goes_into_a_redirected_log(capsys, monkeypatch):
     pd.DataFrame(RATES).add_prefix("n").assign(label=LABELS).to_csv("a.csv", index=False)
     evaluate = tm.analyses.evaluate
     monkeypatch.setattr(
-        "torchmanifold.tracker._conclusion.evaluate", lambda *given: time.sleep(1.2) or evaluate(*given)
+        "torchmanifold.tracker.engine._analysing.evaluate", lambda *given: time.sleep(1.2) or evaluate(*given)
     )
     main(["analyze", "a.csv", "--analyses", "spectrum"])
     assert "\r" not in "".join(capsys.readouterr())

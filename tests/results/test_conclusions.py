@@ -15,6 +15,7 @@ from tests.support import QUICK, ROOT, first_digits, our_warnings
 from torchmanifold import plots
 from torchmanifold.analyses import MARKS
 from torchmanifold.results import capacity_changes, findings_of, in_order, summary
+from torchmanifold.results.records._sources import text_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchmanifold.ManifoldWarning")
 PIXELS, LABELS = first_digits(20)
@@ -111,14 +112,14 @@ def with_an_empty_cell(cuts=False):
         ({"pooling": "mean"}, {"pooling": {"a": "mean"}}, None),
         ({"max_features": 100}, {"max_features": 300}, "unequal max_features (100 and 300)"),
         ({"max_features": 500}, {"max_features": None}, None),
-        ({"select": lambda output: output[:, 0]}, {"select": lambda output: output[:, 1]}, "code of select"),
-        ({"select": picking(0)}, {"select": picking(1)}, "code of select"),
-        ({"select": partial(step, 0)}, {"select": partial(step, 1)}, "code of select"),
-        ({"select": picking([0])}, {"select": picking([1])}, "code of select"),
-        ({"select": picking(np.array([0]))}, {"select": picking(np.array([1]))}, "code of select"),
-        ({"select": Picker(0)}, {"select": Picker(1)}, "code of select"),
-        ({"select": torch.no_grad()(picking(0))}, {"select": torch.no_grad()(picking(1))}, "code of select"),
-        ({"select": with_a_global(0)}, {"select": with_a_global(1)}, "code of select"),
+        ({"select": lambda output: output[:, 0]}, {"select": lambda output: output[:, 1]}, "source of select"),
+        ({"select": picking(0)}, {"select": picking(1)}, "source of select"),
+        ({"select": partial(step, 0)}, {"select": partial(step, 1)}, "source of select"),
+        ({"select": picking([0])}, {"select": picking([1])}, "source of select"),
+        ({"select": picking(np.array([0]))}, {"select": picking(np.array([1]))}, "source of select"),
+        ({"select": Picker(0)}, {"select": Picker(1)}, "source of select"),
+        ({"select": torch.no_grad()(picking(0))}, {"select": torch.no_grad()(picking(1))}, "source of select"),
+        ({"select": with_a_global(0)}, {"select": with_a_global(1)}, "source of select"),
         ({"select": torch.no_grad()(picking(1))}, {"select": torch.no_grad()(picking(1))}, None),
         ({"select": with_an_empty_cell()}, {"select": with_an_empty_cell()}, None),
         ({}, {"standardize": True}, "unequal standardize"),
@@ -281,3 +282,22 @@ def test_rows_of_one_subject_count_once_in_the_error_bar():
     assert float(metric.compute()["glue/capacity_uncertainty"]) == pytest.approx(expected, rel=0.1)
     with pytest.raises(ValueError, match="`groups` in every batch"):
         metric.update(rows, labels)
+
+
+def test_a_function_is_known_by_its_source_wherever_it_stands():
+    same = [
+        lambda output: output[:, 0],
+        lambda output: output[:, 0],
+    ]
+    compiled = [eval(f"lambda output: output[:, {index}]") for index in (0, 0, 1)]
+    texts = [text_of(function) for function in [*same, lambda output: output[:, 1], *compiled]]
+    assert [texts.index(text) for text in texts] == [0, 0, 2, 3, 3, 5]
+    assert "lambdaoutput:output[:,0]" in texts[0]
+
+
+def test_a_report_with_a_hash_of_compiled_code_compares_with_a_new_one():
+    batches = [(torch.stack([FEATURES, noisy(1)], dim=1), LABELS)]
+    old, new = (tm.probe(torch.nn.Identity(), batches, "output", QUICK, select=picking(0)) for _ in range(2))
+    del old.measurements[0].conditions["source of select"]
+    old.measurements[0].conditions["code of select"] = "0badc0de"
+    assert not tm.compare(old, new)["output"].flags

@@ -16,7 +16,7 @@ from torchmanifold.analyses._table import RESERVED
 from torchmanifold.report import Measurement
 from torchmanifold.results import main_keys, summary
 from torchmanifold.synthetic import mixed_selectivity
-from torchmanifold.tracker._logging import _tensorboard_layout, flat_values
+from torchmanifold.tracker.drivers._log import _tensorboard_layout, flat_values
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*linearly separable")
 

@@ -65,23 +65,23 @@ def test_the_loop_goes_on_and_gets_the_values_of_the_foreground():
 def test_a_pass_reuses_the_memory_of_the_last_and_inherits_nothing_else():
     analyses = {"sum": lambda features, labels: float(features.square().sum())}
     plain, tracker = (tm.Tracker(nn.ReLU(), "output", analyses, background=one) for one in (False, True))
-    recorder, expected, blocks = tracker._recorder, [], []
+    session, expected, blocks = tracker._session, [], []
     shapes = [(90, 24), (30, 24), (120, 24), (60, 7), (60, 7), (60, 7)]
     for epoch, shape in enumerate(shapes):
         inputs = torch.randn(shape, dtype=torch.float64 if epoch == 4 else torch.float32)
         batches = [(inputs, torch.arange(len(inputs)) % 3)]
         expected.append(plain.measure(batches, epoch))
         tracker.measure(batches, epoch, split=f"task {epoch}")
-        (samples,) = recorder.jobs[0].passes[0].samples.values()
+        (samples,) = session.unfinished[0].samples.values()
         blocks.append(samples.whole.store._block)
         assert (blocks[-1].shape[1], blocks[-1].dtype) == (shape[1], inputs.numpy().dtype)
-        recorder.receive(wait=True)
-        assert len(recorder.background.spare) == 1
+        tracker._poll(wait=True)
+        assert len(session.engine.spare) == 1
     tracker.finish()
     for (_, _, values), of_the_foreground in zip(tracker.collect(), expected, strict=True):
         assert values == pytest.approx(of_the_foreground, rel=1e-9)
     assert blocks[0] is blocks[1] is blocks[2]
-    assert not recorder.background.spare
+    assert not session.engine.spare
 
 
 def test_splits_of_one_time_queue_while_data_loaders_are_forked():

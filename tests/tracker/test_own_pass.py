@@ -103,8 +103,12 @@ def tidying_up():
     try:
         yield from itertools.repeat(blobs())
     finally:
-        torch.set_grad_enabled(had_gradients)
-        torch.set_rng_state(state)
+        put_back(had_gradients, state)
+
+
+def put_back(had_gradients, state):
+    torch.set_grad_enabled(had_gradients)
+    torch.set_rng_state(state)
 
 
 def around(block, batches):
@@ -138,11 +142,28 @@ def test_a_block_in_a_generator_does_not_reach_into_training(generator, holder):
 
     torch.rand(5)
     before, batches = state(), HOLDERS[holder](generator())
-    with pytest.warns(tm.ManifoldWarning, match="was closed"):
+    with our_warnings() as messages:
         tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2)
+    only_restores = generator is tidying_up or generator.args[0] in (torch.random.fork_rng, Seeded)
+    assert any("was closed" in message for message in messages) == (not only_restores or holder == "in another block")
     assert state() == before
     del batches
     assert state() == before
+
+
+def test_a_generator_finds_the_model_in_its_own_mode():
+    def evaluating(model):
+        was_training = model.training
+        try:
+            yield from itertools.repeat(blobs())
+        finally:
+            model.train(was_training)
+
+    batches = evaluating(model := mlp())
+    first, second = (tm.probe(model, one, "hidden", QUICK, max_batches=1).rows() for one in (batches, [blobs()]))
+    batches.close()
+    assert model.drop.training
+    assert first == second
 
 
 def seeded_batch_by_batch():

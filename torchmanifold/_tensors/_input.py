@@ -167,6 +167,7 @@ def check_size(n_points: int) -> None:
     if n_points > MAX_POINTS:
         raise TooLargeError(
             f"{n_points:,} points are too many: their Gram matrices would take "
-            f"{12 * n_points**2 / 1e9:.0f} GB, and the limit is {MAX_POINTS:,} points. Sample fewer, "
-            "with the options `samples_per_class` and `max_classes` of the metric, callback or command."
+            f"{12 * n_points**2 / 1e9:.0f} GB, and the limit is {MAX_POINTS:,} points. Take fewer. "
+            "Where torchmanifold draws the sample, set `samples_per_class` and `max_classes`, or without labels "
+            "`max_samples`."
         )

@@ -74,7 +74,7 @@ def _standardize_in_blocks(points: np.ndarray, center: bool) -> np.ndarray:
 
 def _check_spread(has_spread: bool) -> None:
     if not has_spread:
-        raise ValueError("The features are constant: every point is the same, as in a dead or collapsed layer.")
+        raise ValueError("The features are constant: every point is the same.")
 
 
 def _tile_size(count: int, multiplications: int) -> int:

@@ -9,13 +9,13 @@ commands and the plots at once.
   lists them. `_memory` is what an analysis keeps from one measurement for the next.
 - `_plan`: checks the user's `analyses` option, and turns it into an `AnalysisPlan`.
 - `_evaluate`: runs a plan on a sample and gives a `Measurement` (`_measurement`). Failures become NaN and a note.
-- `_halves`: runs it again on random halves, for an error bar. `_marks` explains the marks on doubtful values.
+- `_halves`: runs it again on random halves, for an error bar. `_marks` explains the marks that values may carry.
 - `_capacity_effects`, `_capacity_picture`: two small summaries of a GLUE result that reports keep.
 """
 
 from torchmanifold.analyses._drift import cka_between
 from torchmanifold.analyses._entry import FROM_SAMPLE, Analysis, Curve, Measure, Takes
-from torchmanifold.analyses._evaluate import add_notes, evaluate, failed
+from torchmanifold.analyses._evaluate import add_notes, cause_of, evaluate, failed
 from torchmanifold.analyses._halves import with_halves
 from torchmanifold.analyses._marks import MARKS
 from torchmanifold.analyses._measurement import SHUFFLED, Measurement

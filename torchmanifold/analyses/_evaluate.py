@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import Note, TooLargeError, cause_of, collecting_notes, describe, in_users_words
+from torchmanifold._errors import SAMPLE_LESS, Note, TooLargeError, collecting_notes, is_out_of_memory
 from torchmanifold._tensors import FeatureMatrix, Random, moved_together, without_warnings
 from torchmanifold.analyses._entry import FROM_SAMPLE, Analysis, AnalysisInput, Takes
 from torchmanifold.analyses._measurement import SHUFFLED, Measurement
@@ -18,15 +18,15 @@ from torchmanifold.analyses._memory import Memory
 from torchmanifold.analyses._plan import AnalysisPlan, AnalysisRequest
 from torchmanifold.sampling import LayerSamples, SampleArrays, as_arrays
 
-_NO_LABELS = Note(
-    "The batches hold no class labels, so only analyses that need none are run. If they do hold labels, say where "
-    "with `unpack=`."
+_NO_LABELS = Note.of(
+    "There are no class labels, so only analyses that need none are run. If the data hold labels, say where with "
+    "`unpack=`."
 )
-_ONLY_LATENTS = Note(
-    "The batches hold no class labels, but numbers that serve as latents. Analyses that need classes are left out. "
+_ONLY_LATENTS = Note.of(
+    "There are no class labels, but numbers that serve as latents. Analyses that need classes are left out. "
     "If there are classes, say where with `unpack=`."
 )
-_UNEQUAL_STEPS = Note(
+_UNEQUAL_STEPS = Note.of(
     "The time steps have different numbers of points, because trials differ in length. Capacity depends on "
     "that number, so compare only steps that all trials reach."
 )
@@ -65,20 +65,25 @@ def arrays_of(samples: LayerSamples) -> tuple[SampleArrays, Iterator[tuple[int, 
     return whole, ((step, as_arrays(one, samples.has_own_labels)) for step, one in sorted(samples.by_step.items()))
 
 
-def failed(plan: AnalysisPlan, cause: str) -> tuple[Measurement, list[Note]]:
+def failed(plan: AnalysisPlan, cause: Note) -> tuple[Measurement, list[Note]]:
     """What `evaluate` returns for a layer that could not be sampled: NaN under every key, and a note with the cause."""
     measurement = _blank()
     for request in plan.requests:
         for suffix in _suffixes(request):
             measurement.values.update(_all_nan(request.analysis, suffix))
-    return measurement, [Note(f"All values are NaN. {cause}")]
+    return measurement, [cause.after("All values are NaN. ")]
 
 
-def add_notes(measurement: Measurement, notes: Sequence[Note]) -> list[str]:
-    """Store the notes' messages in the measurement, each once. Returns those that a training run warns of."""
-    messages = {in_users_words(note.message): note for note in notes}
-    measurement.notes.extend(messages)
-    return [message for message, note in messages.items() if not note.is_routine]
+def cause_of(error: Exception) -> Note:
+    """Why an analysis failed, as a note."""
+    return Note.of(SAMPLE_LESS) if is_out_of_memory(error) else Note.of_error(error)
+
+
+def add_notes(measurement: Measurement, notes: Sequence[Note]) -> list[Note]:
+    """Store the notes' texts in the measurement, each once. Returns the notes that a training run warns of."""
+    by_text = {str(note): note for note in notes}
+    measurement.notes.extend(by_text)
+    return [note for note in by_text.values() if not note.is_routine]
 
 
 def _blank() -> Measurement:
@@ -108,9 +113,9 @@ def _notes_over_steps(at_steps: dict[int, list[Note]], known: list[Note]) -> lis
     by_cause: dict[str, list[tuple[int, Note]]] = {}
     for step, notes in at_steps.items():
         for note in notes:
-            by_cause.setdefault(cause_of(note.message), []).append((step, note))
+            by_cause.setdefault(note.code, []).append((step, note))
     for note in known:
-        by_cause.pop(cause_of(note.message), None)
+        by_cause.pop(note.code, None)
     summaries = []
     for (first_step, note), *later in by_cause.values():
         where = f"At {1 + len(later)} of {len(at_steps)} time steps, first at step {first_step}"
@@ -127,10 +132,10 @@ def evaluate_arrays(
     refuse: bool = False,
 ) -> tuple[Measurement, list[Note]]:
     """`evaluate` for one set of arrays."""
-    measurement, notes = failed(plan, arrays.problem) if arrays.problem else (_blank(), [])
+    measurement, notes = failed(plan, arrays.failure) if arrays.failure else (_blank(), [])
     measurement, notes = replace(measurement, sizes=arrays.sizes, sample_id=arrays.sample_id), arrays.notes + notes
     measurement.conditions.update(arrays.conditions)
-    if arrays.problem:
+    if arrays.failure:
         return measurement, notes
 
     features = FeatureMatrix.of(arrays.features, device)
@@ -147,7 +152,7 @@ def evaluate_arrays(
         arrays.is_standardized,
     )
     # A layer that no analysis can read gets one note, not one for each analysis.
-    failures: dict[str, list[str]] = {}
+    failures: dict[Note, list[str]] = {}
     for request in plan.requests:
         analysis = request.analysis
         if plan.is_default and _lacks_its_targets(analysis, data):
@@ -165,9 +170,12 @@ def evaluate_arrays(
             except Exception as error:  # a bad layer, or a user's function, must not end a training run
                 if refuse and isinstance(error, TooLargeError):
                     raise
-                failures.setdefault(describe(error), []).append(analysis.name + suffix)
+                failures.setdefault(cause_of(error), []).append(analysis.name + suffix)
                 measurement.values.update(_all_nan(analysis, suffix))
-    return measurement, notes + [Note(f"NaN for {', '.join(names)}. {cause}") for cause, names in failures.items()]
+    for cause, names in failures.items():
+        fields = {"analyses": ", ".join(names), "cause": cause}
+        notes.append(Note(f"{names} {cause.code}", "NaN for {analyses}. {cause}", fields))
+    return measurement, notes
 
 
 def _add_marks(measurement: Measurement, analysis: Analysis, marks: Sequence[str | None]) -> None:
@@ -249,7 +257,7 @@ def _run_and_record(
         if result.get(f"{measure.name}_effects") is not None:
             measurement.effects[f"{name}/{measure.name}"] = result[f"{measure.name}_effects"]
     _add_marks(measurement, analysis, [*result.get("marks", ()), *(note.mark for note in notes)])
-    return [replace(note, message=f"{name}: {note.message}") for note in notes]
+    return [note.after(f"{name}: ") for note in notes]
 
 
 def _as_list(values: Any) -> list[Any]:

@@ -40,7 +40,7 @@ def with_halves(
                 _random_half(arrays, seed), plan, device, seed, memory.of(None, seed) if is_whole else None
             )[0].values
             for seed in range(first_seed, first_seed + count)
-            if not arrays.problem
+            if not arrays.failure
         ]
         keys = dict.fromkeys(key for values in halves for key in values)
         return {key: [float(f"{values.get(key, np.nan):.7g}") for values in halves] for key in keys}

@@ -1,6 +1,6 @@
 """The Lightning callback.
 
-`ManifoldCallback` turns Lightning's hooks into the steps of a `Recorder`. Normally it watches the validation pass that
+`ManifoldCallback` turns Lightning's hooks into the steps of a `Session`. Normally it watches the validation pass that
 runs anyway. For `loader=` and for the baseline it runs the model itself.
 
 - `_callback`: which hook does what.

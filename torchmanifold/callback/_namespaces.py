@@ -4,14 +4,8 @@ The second is never imported here, because importing it redirects the first one'
 """
 
 import sys
-from typing import Any
 
 _OLD = "pytorch_lightning"
-
-
-def is_a(value: Any, name: str) -> bool:
-    """`isinstance`, for the class of that name in either namespace."""
-    return any(kind.__name__ == name and "lightning" in kind.__module__ for kind in type(value).__mro__)
 
 
 def serve_the_old_namespace(callback: type) -> None:

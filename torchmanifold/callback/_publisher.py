@@ -9,18 +9,18 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from torchmanifold.callback._namespaces import is_a
 from torchmanifold.callback._trainer import evaluation_loop
+from torchmanifold.capture import is_a
 from torchmanifold.report import Measurement
-from torchmanifold.tracker import Recorder, RunLog, flat_values
+from torchmanifold.tracker import RunLog, Session, Split, flat_values
 
 
 class Publisher:
     """Gives the callback's values the keys that Lightning's users expect, and hands them to the Trainer."""
 
-    def __init__(self, recorder: Recorder, log_keys: str, prefix: str) -> None:
-        self._recorder, self._run_log, self._prefix = recorder, RunLog(recorder, log_keys), prefix
-        self.logged: set[str] = set()
+    def __init__(self, session: Session, log_keys: str, prefix: str) -> None:
+        self._session, self._run_log, self._prefix = session, RunLog(session, log_keys), prefix
+        self._logged: set[str] = set()
         """Every key that this has put among the Trainer's metrics."""
         self._all: list[Publisher] = [self]
 
@@ -29,21 +29,40 @@ class Publisher:
         self._all = publishers
         self._run_log.start_run()
 
-    def log(self, trainer: Trainer, measurements: list[Measurement], in_loop: bool, step: int | None = None) -> None:
-        """Log new measurements. Outside a loop, as for the baseline, they go straight to the loggers, at `step`."""
-        step = trainer.global_step if step is None else step
+    def log_finished(self, trainer: Trainer, wait: bool = False, in_loop: bool = False) -> None:
+        """Log what the session has finished: `in_loop` with this epoch's logs, or else at the step that it is for."""
+        session = self._session
+        for made, address in session.poll(wait):
+            time = made[0].epoch, made[0].step
+            own = [
+                entry["values"] for entry in session.journal.report.metrics if (entry["epoch"], entry["step"]) == time
+            ]
+            # With `self.log("step", ...)`, a model sets the loggers' step.
+            step = own[0].get("step", address.logger_step) if own else address.logger_step
+            self._log(trainer, made, in_loop, int(step or 0))
+            if session.engine.is_in_background and session.config.plots == "always":
+                self.draw(trainer, made[0].step)
+        self._run_log.send_pictures()
+
+    def models_own_metrics(self, trainer: Trainer, before: Mapping[str, Tensor]) -> dict[str, float]:
+        """The numbers that were logged since the Trainer's metrics were as `before`, and not by a callback of ours."""
+        ours = {key for publisher in self._all for key in publisher._logged}
+        new = {key: value for key, value in trainer.callback_metrics.items() if value is not before.get(key)}
+        return {key: float(value) for key, value in new.items() if key not in ours and value.numel() == 1}
+
+    def _log(self, trainer: Trainer, measurements: list[Measurement], in_loop: bool, step: int) -> None:
         unnamed = self._run_log.values(measurements)
         by_split = self._named(unnamed)
         # Lightning would silently average two values that are logged under one key.
-        taken = {key for other in self._all if other is not self for key in other.logged}
+        taken = {key for other in self._all if other is not self for key in other._logged}
         if any(taken & values.keys() for values in by_split.values()):
             self._prefix = f"manifold{self._all.index(self) + 1}/{self._prefix}"
-            self._recorder.warn(
+            self._session.warn(
                 f"Two ManifoldCallbacks log the same keys, so one gets {self._prefix!r}. Choose a `prefix`."
             )
             by_split = self._named(unnamed)
         values = {key: value for of_a_split in by_split.values() for key, value in of_a_split.items()}
-        self.logged |= values.keys() | _without_colons(values).keys()
+        self._logged |= values.keys() | _without_colons(values).keys()
 
         columns = getattr(evaluation_loop(trainer), "_logged_outputs", []) if in_loop and trainer.evaluating else []
         if not in_loop:
@@ -52,11 +71,11 @@ class Publisher:
         elif columns:
             _put_in_columns(trainer, columns, by_split)
         else:
-            sync = self._recorder.is_shared  # ranks that measure alone may have different keys
+            sync = self._session.ranks.size > 1  # ranks that measure alone may have different keys
             trainer.lightning_module.log_dict(values, sync_dist=sync, add_dataloader_idx=False, batch_size=1)
         if in_loop and _without_colons(values):
             trainer.callback_metrics.update(_as_tensors(trainer, _without_colons(values)))
-        self._run_log.lay_out(_tensorboards(trainer))
+        self._run_log.lay_out(self._tensorboards(trainer))
 
     def restore_monitors(self, trainer: Trainer, history: list[Measurement]) -> None:
         """Show monitors the last values in `history`, which Lightning forgets on resuming, until there are new ones."""
@@ -64,19 +83,15 @@ class Publisher:
         for split in {one.split for one in latest}:
             values = flat_values([one for one in latest if one.split == split], self._run_log.only_main)
             named = self._named({split: values})[split]
-            self.logged |= named.keys()
+            self._logged |= named.keys()
             for key, value in _as_tensors(trainer, named | _without_colons(named)).items():
                 trainer.callback_metrics.setdefault(key, value)
 
     def draw(self, trainer: Trainer, step: int | None = None) -> None:
         """Send pictures of what is new to the loggers that show them, by default at the present step."""
         step = trainer.global_step if step is None else step
-        wandbs = [one for one in trainer.loggers if is_a(one, "WandbLogger") and trainer.is_global_zero]
-        logs = [partial(logger.log_metrics, step=step) for logger in wandbs]
-        self._run_log.draw(step, self._name, _tensorboards(trainer), logs)
-
-    def send_pictures(self) -> None:
-        self._run_log.send_pictures()
+        logs = [partial(logger.log_metrics, step=step) for logger in self._loggers(trainer, "WandbLogger")]
+        self._run_log.draw(step, self._name, self._tensorboards(trainer), logs)
 
     def prefixes(self, splits: Iterable[str]) -> list[str]:
         """What the logged keys start with, in validation and in these `splits`."""
@@ -90,17 +105,18 @@ class Publisher:
 
     def _name(self, key: str, split: str) -> str:
         """The logged key. A split other than validation comes first, and a loader's number last, as in Lightning."""
-        stage, _, part = split.partition("/")
+        stage, part, _ = Split.parse(split)
         name = stage if not part or part.isdigit() else part
         before = "" if name in ("val", "validate") else f"{name}/"
         after = f"/dataloader_idx_{part}" if part.isdigit() else ""
         return f"{self._prefix}{before}{key}{after}"
 
+    def _loggers(self, trainer: Trainer, kind: str) -> list[Any]:
+        """The Trainer's loggers of one kind. Only one rank may draw in them."""
+        return [one for one in trainer.loggers if is_a(type(one), f"lightning.{kind}") and self._session.ranks.writes]
 
-def _tensorboards(trainer: Trainer) -> list[Any]:
-    """The writers of the Trainer's TensorBoard loggers. Only the first process has any."""
-    loggers = [one for one in trainer.loggers if is_a(one, "TensorBoardLogger") and trainer.is_global_zero]
-    return [logger.experiment for logger in loggers]  # type: ignore[attr-defined]
+    def _tensorboards(self, trainer: Trainer) -> list[Any]:
+        return [logger.experiment for logger in self._loggers(trainer, "TensorBoardLogger")]
 
 
 def _put_in_columns(trainer: Trainer, columns: list[dict[str, Tensor]], by_split: dict[str, dict[str, float]]) -> None:

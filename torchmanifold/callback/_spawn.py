@@ -7,6 +7,7 @@ import os
 import tempfile
 import uuid
 import weakref
+from collections.abc import Callable
 from pathlib import Path
 
 from torchmanifold._locations import Location
@@ -18,25 +19,20 @@ class SpawnReportFile:
     """A temporary file that the first worker writes its report to, and that the parent process reads."""
 
     def __init__(self) -> None:
-        self._path = Path(tempfile.gettempdir()) / f"torchmanifold-{uuid.uuid4().hex}.json"
-        self._seen: tuple[int, int] | None = None
-        weakref.finalize(self, _remove, self._path, os.getpid())
+        self._path = Location.of(tempfile.gettempdir()) / f"torchmanifold-{uuid.uuid4().hex}.json"
+        self._seen: str | None = None
+        weakref.finalize(self, _remove, Path(str(self._path)), os.getpid())
 
     def send(self, report: Report) -> None:
         """Write the report, in a worker."""
-        Location.of(self._path).write(to_json(report))
-        self._seen = self._stamp()
+        self._path.write(to_json(report))
+        self._seen = self._path.stamp()
 
-    def receive(self) -> Report | None:
-        """The report that a worker sent since the last call, if any."""
-        if (stamp := self._stamp()) in (None, self._seen):
-            return None
-        self._seen = stamp
-        return Report.load(self._path)
-
-    def _stamp(self) -> tuple[int, int] | None:
-        status = self._path.stat() if self._path.exists() else None
-        return status and (status.st_mtime_ns, status.st_size)
+    def deliver(self, take: Callable[[Report], None]) -> None:
+        """If a worker has sent a report since the last call, give it to `take`."""
+        if (stamp := self._path.stamp()) not in (None, self._seen):
+            self._seen = stamp
+            take(Report.load(str(self._path)))
 
 
 def _remove(path: Path, owner: int) -> None:

@@ -12,8 +12,8 @@ from lightning.pytorch.utilities import CombinedLoader
 from tqdm.auto import tqdm
 
 from torchmanifold._errors import OptionError
-from torchmanifold.callback._namespaces import is_a
-from torchmanifold.tracker import LoaderPass, run_pass, stream_limit
+from torchmanifold.capture import is_a
+from torchmanifold.tracker import stream_limit
 
 _PATIENCE = 2  # seconds of analysis before a bar appears
 
@@ -36,7 +36,7 @@ def evaluation_loop(trainer: Trainer) -> Any:
     return trainer.test_loop if trainer.state.fn == "test" else trainer.validate_loop
 
 
-def evaluation_loaders(trainer: Trainer) -> list[tuple[Any, int | None]]:
+def evaluation_loaders(trainer: Trainer, has_unpack: bool) -> list[tuple[Any, int | None]]:
     """Each evaluation loader and its limit on batches. They are set up now if Lightning has not yet needed them."""
     loop = evaluation_loop(trainer)
     if loop._combined_loader is None:
@@ -49,17 +49,13 @@ def evaluation_loaders(trainer: Trainer) -> list[tuple[Any, int | None]]:
     combined: CombinedLoader = loop._combined_loader
     if combined._mode == "sequential":
         return list(zip(combined.flattened, limits, strict=True))
-    longest = min if combined._mode == "min_size" else max
-    return [(_JointLoader(combined), None if None in limits else longest(limits))]  # type: ignore[type-var]
-
-
-def require_readable_batches(loaders: list[Any], has_unpack: bool) -> None:
-    """Raise if a batch holds several loaders' batches, and the user has not said which to measure."""
-    if not has_unpack and any(isinstance(one, _JointLoader) for one in loaders):
+    if not has_unpack:
         raise OptionError(
             "This CombinedLoader gives a batch of each of its loaders at once. Say which to measure with `unpack=`, "
             "as in `unpack=lambda batch: batch['a']`, or use its mode 'sequential'."
         )
+    longest = min if combined._mode == "min_size" else max
+    return [(_JointLoader(combined), None if None in limits else longest(limits))]  # type: ignore[type-var]
 
 
 def require_watchable_step(module: LightningModule, name: str) -> None:
@@ -99,7 +95,7 @@ def is_ending(trainer: Trainer) -> bool:
 
 
 def averages_weights(trainer: Trainer) -> bool:
-    return any(is_a(one, "WeightAveraging") for one in trainer.callbacks)  # type: ignore[attr-defined]
+    return any(is_a(type(one), "lightning.WeightAveraging") for one in trainer.callbacks)  # type: ignore[attr-defined]
 
 
 @contextmanager
@@ -117,7 +113,7 @@ def validating(trainer: Trainer) -> Iterator[None]:
 @contextmanager
 def without_logging(module: LightningModule) -> Iterator[None]:
     """Make `self.log` do nothing, so that a `forward` which logs does not count our passes."""
-    silenced = [one for one in module.modules() if is_a(one, "LightningModule")]
+    silenced = [one for one in module.modules() if is_a(type(one), "lightning.LightningModule")]
     earlier = [vars(one).get("log") for one in silenced]
     try:
         for one in silenced:
@@ -138,22 +134,17 @@ def limit_for(trainer: Trainer, name: str, loader: Any) -> int | None:
     return int(trainer.fast_dev_run) or limit  # type: ignore[attr-defined]
 
 
-def drive(trainer: Trainer, one_pass: LoaderPass, limit: int | None, index: int) -> None:
-    """Run the model on a loader as validation would, but without `validation_step` and what it logs."""
-    module = trainer.lightning_module
-
-    def prepared(raw: Any) -> Any:
-        raw = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(raw), dataloader_idx=index)
-        return trainer.strategy.batch_to_device(raw, dataloader_idx=index)
-
-    with validating(trainer):
-        run_pass(one_pass, prepared, trainer.precision_plugin.forward_context, limit)
+def prepared(trainer: Trainer, index: int, raw: Any) -> Any:
+    """A batch of the loader with that `index`, as `validation_step` would get it."""
+    raw = trainer.precision_plugin.convert_input(raw)
+    raw = trainer.lightning_module._on_before_batch_transfer(raw, dataloader_idx=index)
+    return trainer.strategy.batch_to_device(raw, dataloader_idx=index)
 
 
 def with_progress(trainer: Trainer, tasks: list[Any]) -> Iterable[Any]:
     """Go through `tasks` with a bar of the kind that the Trainer shows, if it shows one."""
     bar = trainer.progress_bar_callback
-    is_shown = bar is not None and trainer.is_global_zero and getattr(bar, "is_enabled", True)
+    is_shown = bar is not None and getattr(bar, "is_enabled", True)
     rich = getattr(bar, "progress", None) if is_shown else None
     if rich is None:
         options: dict[str, Any] = {"delay": _PATIENCE, "leave": False, "disable": not is_shown, "file": sys.stdout}

@@ -8,24 +8,26 @@ One batch, step by step. The user measures a layer "gru" with `pooling="mean"`. 
 `{"x": (32, 10), "attention_mask": (32, 10), "labels": (32,)}`, and the GRU returns `(10, 32, 64)`, steps first.
 
 1. Before any batch, `LayerChoice` (_layer_choice.py) turns the name into a `Layer` with `find_layers`
-   (layers/_names.py). Without names, `AutomaticChoice` (layers/_automatic.py) proposes some during step 4.
+   (layers/_names.py). Without names, `AutomaticChoice` (layers/_automatic.py) proposes some after a dry run in step 4.
 2. `read_batch` (batches/_batch.py) makes a `Batch`: the inputs, 32 labels, and a `(32, 10)` mask. From the labels the
    tracker learns which examples could enter the sample, say 5. If there are none, nothing is hooked.
-3. `LayerHooks.start` (_hooks.py) hooks the model. The user's loop or the tracker then calls it.
+3. `Capture.start` has `LayerHooks` (_hooks.py) hook the model. The user's loop or the tracker then calls it.
 4. On a first batch, a hook stops before that call, and `LayoutDetector` (check/_detector.py) has `LayoutCheck`
    (check/_check.py) run it on a few examples. Eight give `(10, 8, 64)` and seven give `(10, 7, 64)`, so axis 1 is the
    batch. In another order the rows follow their examples. With 2 steps of padding cut, axis 0 shrinks by 2, so it runs
    over the mask's steps. An `OutputLayout` (check/_layout.py) keeps these findings.
 5. The real call runs, and the GRU's hook hands its output to `OpenBatch.read` (points/_open_batch.py).
 6. `OutputArranger` (points/_arranging.py) applies the layout, which gives `(32, 10, 64)` and the valid steps.
-7. `candidates_of` (points/_candidates.py) takes the 5 wanted examples, and `pool` (points/_pooling.py) averages their
-   valid steps, which gives `(5, 64)`. The samples copy these points at once, before the model can overwrite them.
-8. `LayerHooks.finish` removes the hooks and returns a `CapturedLayer` for each layer, with its points or its error, and
-   its notes. After the first batch, `LayerChoice.settle` keeps the layers that ran.
+7. `candidates_of` (points/_candidates.py) takes the 5 wanted examples, and a `Pooling` (_pooling.py) averages their
+   valid steps, giving `(5, 64)`. The samples copy these points at once, before the model can overwrite them.
+8. `Capture.finish` removes the hooks and returns a `CapturedLayer` for each layer, with its points or its error, and
+   its warnings. After the first batch, `LayerChoice.settle` keeps the layers that ran.
 
 Imports run down this list.
 
-    _layer_choice.py, _hooks.py   what the tracker drives
+    _own_run.py                   the block in which we run the model on a loader ourselves
+    _capture.py                   `Capture`, the one door: `read`, `start`, `run` and `finish` a batch
+    _layer_choice.py, _hooks.py   the layers that are measured, and the hooks on them
     _repeats.py                   notices a network that runs twice a batch, as a GAN's discriminator does
     points/                       from a layer's output to points
     check/                        the experiments that find each layer's layout
@@ -33,38 +35,18 @@ Imports run down this list.
     batches/                      the inputs, labels and masks of a batch, and the calls that a model gets
     layers/                       naming layers, proposing some, and the options of each
     isolation/, _trees.py         running a model without a trace; finding tensors in nested containers
+    _pooling.py, _compat.py       the poolings; what we know of other libraries
 """
 
-from torchmanifold.capture._early_stop import stopping_early, vocabulary_head
-from torchmanifold.capture._hooks import LayerHooks
-from torchmanifold.capture._layer_choice import LayerChoice
-from torchmanifold.capture._trees import main_tensor, map_leaves, tensors_in
+from torchmanifold.capture._capture import Capture
+from torchmanifold.capture._compat import is_a
+from torchmanifold.capture._own_run import OwnRun, own_run
+from torchmanifold.capture._pooling import POOLINGS, PoolingOption, pooling_for_per_step
+from torchmanifold.capture._trees import main_tensor
 from torchmanifold.capture.batches._batch import Batch, read_batch
-from torchmanifold.capture.batches._calls import (
-    ExampleSlicer,
-    ModuleCall,
-    UnrepeatableError,
-    WatchedCall,
-    parameters_of,
-)
 from torchmanifold.capture.batches._targets import TargetKind
-from torchmanifold.capture.isolation._guard import Silencer, parts_of, undisturbed, without_trace
-from torchmanifold.capture.isolation._hooking import HOOKING
-from torchmanifold.capture.isolation._objects import SavedObjects
+from torchmanifold.capture.isolation._guard import Silencer, parts_of
 from torchmanifold.capture.isolation._randomness import devices_of, own_randomness
-from torchmanifold.capture.isolation._reach import reachable
-from torchmanifold.capture.isolation._sharding import is_sharded
-from torchmanifold.capture.isolation._tensors import TensorGuard
-from torchmanifold.capture.layers._automatic import is_large_head
-from torchmanifold.capture.layers._names import (
-    INPUT,
-    Layer,
-    Layers,
-    as_requests,
-    descendants,
-    networks_of,
-    unwrap,
-    within_data_parallel,
-)
-from torchmanifold.capture.layers._options import OutputOptions, Pooling, for_layer
-from torchmanifold.capture.points._open_batch import CapturedLayer
+from torchmanifold.capture.layers._names import INPUT, Layer, Layers, as_requests, descendants, unwrap
+from torchmanifold.capture.layers._options import CaptureOptions, for_layer
+from torchmanifold.capture.points._candidates import ArrangedOutput, candidates_of

@@ -21,7 +21,7 @@ from torchmanifold.capture.isolation._guard import Silencer
 from torchmanifold.capture.isolation._hooking import HOOKING
 from torchmanifold.capture.layers._automatic import AutomaticChoice
 from torchmanifold.capture.layers._names import Layer, descendants
-from torchmanifold.capture.layers._options import OutputOptions
+from torchmanifold.capture.layers._options import CaptureOptions
 from torchmanifold.capture.points._arranging import OutputArranger
 from torchmanifold.capture.points._channels import ChannelFinder
 from torchmanifold.capture.points._open_batch import CapturedLayer, OpenBatch, Stage
@@ -30,7 +30,9 @@ from torchmanifold.capture.points._open_batch import CapturedLayer, OpenBatch, S
 class LayerHooks:
     """All the hooks on one model. Call `start` before a batch goes through it, and `finish` or `abort` afterwards."""
 
-    def __init__(self, model: nn.Module, options: OutputOptions, silencer: Silencer, warn: WarnOnce) -> None:
+    def __init__(
+        self, model: nn.Module, options: CaptureOptions, silencer: Silencer, warn: WarnOnce, records_calls: bool
+    ) -> None:
         """`silencer` surrounds the check's passes, and `warn` is told if they leave a trace."""
         self._names = {model: ""}
         for name, module in descendants(model):
@@ -49,10 +51,10 @@ class LayerHooks:
         self._repeats = RepeatDetector()
         self.watched_call: WatchedCall | None = None
         """The first outermost call of the latest batch, if `records_calls` is set."""
-        self.records_calls = False
+        self._records_calls = records_calls
 
-    def start(self, choice: LayerChoice, batch: Batch, raw: Any, wanted: np.ndarray, stage: Stage) -> None:
-        """Hook the layers of the `choice` for one batch, which was read from `raw`, and those that it comes to propose.
+    def start(self, choice: LayerChoice, batch: Batch, wanted: np.ndarray, stage: Stage) -> None:
+        """Hook the layers of the `choice` for one batch, and those that it comes to propose.
 
         `wanted` are the rows of the batch that could enter a sample, and their points go to `stage`.
         """
@@ -65,7 +67,7 @@ class LayerHooks:
         possible = layers + automatic.possible if automatic else layers
         for module in known.outermost if known.is_complete else self._detector.modules_around(possible):
             # Before FSDP's hook, which gathers the weights for one call.
-            self._keep(module, partial(self._enter, opened, raw), before=True, prepend=True)
+            self._keep(module, partial(self._enter, opened), before=True, prepend=True)
             self._keep(module, partial(self._leave, opened), always_call=True)
         for module in [] if self._repeats.is_complete else self._channels.weighted:
             self._keep(module, self._repeats.note_run)
@@ -78,9 +80,9 @@ class LayerHooks:
         self._repeats.is_complete = opened.arranger.known.is_complete = True
         self.abort()
         captured = opened.finish()
-        for name, one in captured.items():
-            if one.n_calls > 1 and one.layer.call is None and one.n_steps_read < 2:
-                one.advice += self._repeats.notes_for(self._channels.sources.get(name))
+        for name, output in captured.items():
+            if output.n_calls > 1 and output.layer.call is None and output.n_steps_read < 2:
+                output.warnings += self._repeats.notes_for(self._channels.sources.get(name))
         return captured
 
     def awaits_a_mask(self) -> bool:
@@ -105,15 +107,15 @@ class LayerHooks:
             else:
                 self._keep(layer.module, partial(self._on_output, opened, layer))
 
-    def _enter(self, opened: OpenBatch, raw: Any, module: nn.Module, args: Any, kwargs: Any) -> None:
+    def _enter(self, opened: OpenBatch, module: nn.Module, args: Any, kwargs: Any) -> None:
         """Before an outermost call, run the check if it is due, and start to log masks and permutations."""
         self._calls.append(not _is_redirected(module))
         self._repeats.note_input(module, args, kwargs)
         if not self._calls[-1] or sum(self._calls) > 1:
             return
         arranger, call = opened.arranger, ModuleCall.of(module, args, kwargs)
-        if self.records_calls and self.watched_call is None:
-            self.watched_call = WatchedCall.of(module, call, raw)
+        if self._records_calls and self.watched_call is None:
+            self.watched_call = WatchedCall.of(module, call, arranger.batch.raw)
         if not arranger.known.is_complete:
             self._detector.check(arranger.known, module, call, arranger.batch, self._layers, self._automatic)
             self._hook(opened, self._automatic.candidates if self._automatic else [])

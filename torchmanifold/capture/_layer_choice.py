@@ -4,26 +4,24 @@ from contextlib import suppress
 
 from torch import nn
 
-from torchmanifold._errors import OptionError, WarnOnce, closest
+from torchmanifold._errors import OptionError, WarnOnce, closest, describe
 from torchmanifold.capture.check._layout import AmbiguousAxisError, ReorderedError
 from torchmanifold.capture.layers._automatic import AutomaticChoice
 from torchmanifold.capture.layers._names import INPUT, OUTPUT, Layer, descendants, find_layers
-from torchmanifold.capture.layers._options import OutputOptions
+from torchmanifold.capture.layers._options import CaptureOptions
 from torchmanifold.capture.points._open_batch import CapturedLayer
 
 
 class LayerChoice:
     """The layers of one model to hook. Until it is settled, `layers` also holds candidates that may not run."""
 
-    def __init__(
-        self, model: nn.Module, requests: list[str] | None, options: OutputOptions, warn: WarnOnce, earlier: list[str]
-    ) -> None:
+    def __init__(self, model: nn.Module, options: CaptureOptions, warn: WarnOnce, earlier: list[str]) -> None:
         """A mistyped request raises here, before any batch.
 
-        Without `requests`, a resumed run keeps the `earlier` layers if the model has them. Otherwise they are chosen.
+        Without requests, a resumed run keeps the `earlier` layers if the model has them. Otherwise they are chosen.
         """
         self._model, self._warn = model, warn
-        self.layers = find_layers(model, requests or [])
+        self.layers = find_layers(model, options.layers or [])
         with suppress(OptionError):
             self.layers = self.layers or find_layers(model, earlier)
         self.automatic = None if self.layers else AutomaticChoice(model)
@@ -31,47 +29,54 @@ class LayerChoice:
         self.layers = self.automatic.candidates if self.automatic else self.layers
         self.is_settled = False
         """Whether a batch has shown which layers run, and in what order."""
-        possible = [] if requests else [INPUT, OUTPUT, *dict(descendants(model))]
+        possible = [] if options.layers else [INPUT, OUTPUT, *dict(descendants(model))]
         options.check_patterns([*possible, *(layer.name for layer in self.layers)])
+
+    def watch_too(self, layers: list[Layer]) -> None:
+        """Hook these in the first batch too, without making them candidates of the default choice."""
+        self.layers = list(dict.fromkeys([*self.layers, *layers]))
 
     def settle(self, captured: dict[str, CapturedLayer], strict: bool) -> None:
         """Keep the layers that ran on the first batch, in that order, or an automatic choice of them.
 
         With `strict`, a layer that cannot be read raises, unless its rows are out of order. Otherwise it will give NaN.
         """
-        ran = [one for one in captured.values() if one.n_calls > (one.layer.call or 0)]
+        ran = [output for output in captured.values() if output.n_calls > (output.layer.call or 0)]
         if self.automatic:
+            ran = [output for output in ran if output.layer in self.automatic.candidates]
             self.layers, self.automatic = self._choose(self.automatic, ran), None
         else:
-            self._require_each_request(captured, [one.layer for one in ran])
-            self.layers = [one.layer for one in ran]
+            self._require_each_request(captured, [output.layer for output in ran])
+            self.layers = [output.layer for output in ran]
         for layer in self.layers:
-            one = captured[layer.name]
-            if strict and one.problem and not isinstance(one.error, ReorderedError):
-                raise OptionError(f"Cannot read the layer {layer.name!r}. {one.problem}")
+            output = captured[layer.name]
+            if strict and output.error and not isinstance(output.error, ReorderedError):
+                raise OptionError(f"Cannot read the layer {layer.name!r}. {describe(output.error)}")
         self.is_settled = True
 
     def _choose(self, automatic: AutomaticChoice, ran: list[CapturedLayer]) -> list[Layer]:
         """Choose among the layers that can be trusted, and warn if most of the model cannot."""
         trusted = _trusted(ran)
-        layers = automatic.choose([one.layer for one in trusted])
-        modules = [one for one in ran if one.layer.module is not None]
-        left_out = [one for one in modules if one not in trusted]
+        layers = automatic.choose([output.layer for output in trusted])
+        modules = [output for output in ran if output.layer.module is not None]
+        left_out = [output for output in modules if output not in trusted]
         example = f" {left_out[0].layer.name!r}: {_cause(left_out[0])}" if left_out else ""
         if not layers:
             raise OptionError(f"No layer of the model ran on the batch and gave one row per example.{example}")
         if 2 * len(left_out) >= len(modules):
             self._warn(f"Most of the model's layers did not run or could not be read, and are left out.{example}")
 
-        failed_the_check = [one for one in left_out if not one.error or isinstance(one.error, ReorderedError)]
-        otherwise = automatic.choose([one.layer for one in ran if one in trusted + failed_the_check])
-        self._warn_of_missed([one for one in failed_the_check if one.layer in otherwise])
+        failed_the_check = [
+            output for output in left_out if not output.error or isinstance(output.error, ReorderedError)
+        ]
+        otherwise = automatic.choose([output.layer for output in ran if output in trusted + failed_the_check])
+        self._warn_of_missed([output for output in failed_the_check if output.layer in otherwise])
         return layers
 
     def _warn_of_missed(self, missed: list[CapturedLayer]) -> None:
         """Name the layers that would have been chosen had they passed the check, in one warning for each cause."""
         for cause in dict.fromkeys(map(_cause, missed)):
-            self._warn(f"Not chosen. {cause}", [one.layer.name for one in missed if _cause(one) == cause])
+            self._warn(f"Not chosen. {cause}", [output.layer.name for output in missed if _cause(output) == cause])
 
     def _require_each_request(self, captured: dict[str, CapturedLayer], ran: list[Layer]) -> None:
         """Raise if a request has no layer that ran. Warn if a glob or a type has some that did not."""
@@ -95,18 +100,22 @@ class LayerChoice:
 
 
 def _trusted(ran: list[CapturedLayer]) -> list[CapturedLayer]:
-    """The usable layers without doubts. If every module has some, all the usable: marked values say more than none."""
+    """The usable layers that no warning rules out. If that leaves no module, all the usable, with their marks."""
     usable = list(filter(_is_usable, ran))
-    sound = [one for one in usable if not one.doubts]
-    return sound if any(one.layer.module is not None for one in sound) else usable
+    sound = [output for output in usable if not any(note.rules_layer_out for note in output.warnings)]
+    return sound if any(output.layer.module is not None for output in sound) else usable
 
 
-def _is_usable(one: CapturedLayer) -> bool:
+def _is_usable(output: CapturedLayer) -> bool:
     """An input of token ids is not. A module that only needs an option is, so that the user gets to see its message."""
-    if one.layer.module is None:
-        return one.is_float and not one.error
-    return not one.error or isinstance(one.error, AmbiguousAxisError)
+    if output.layer.module is None:
+        return output.is_float and not output.error
+    return not output.error or isinstance(output.error, AmbiguousAxisError)
 
 
-def _cause(one: CapturedLayer) -> str:
-    return one.problem or one.doubts[0].message
+def _cause(output: CapturedLayer) -> str:
+    return (
+        describe(output.error)
+        if output.error
+        else next(note.message for note in output.warnings if note.rules_layer_out)
+    )

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchmanifold._errors import Note
 from torchmanifold.capture._trees import first_tensor
 
-_REPEATED = Note(
+_REPEATED = Note.of(
     "It runs several times a batch, and its last call is measured. If that call is on other inputs, as for a GAN's "
     "fakes or an augmented copy, name the right one, as in 'layer:0'."
 )

@@ -156,12 +156,12 @@ def _targets(data: Any) -> np.ndarray | None:
     stored = (getattr(data, name, None) for name in ("targets", "labels", "_labels"))
     targets = next((one for one in stored if hasattr(one, "__len__") and len(one) == len(data)), None)  # type: ignore[arg-type]
     rows = np.unique(np.linspace(0, len(data) - 1, 50).astype(int)).tolist()
-    some = read_batch(_without_images([data[row] for row in rows]), None).labels
+    some = read_batch(_without_images([data[row] for row in rows])).labels
     if some is None:
         return None
     if targets is not None and [str(np.asarray(targets[row])) for row in rows] == list(map(str, some)):
         return as_batch_labels(targets)
-    labels = [read_batch(batch, None).labels for batch in DataLoader(data, 256, collate_fn=_without_images)]
+    labels = [read_batch(batch).labels for batch in DataLoader(data, 256, collate_fn=_without_images)]
     return None if any(part is None for part in labels) else np.concatenate(labels)  # type: ignore[arg-type]
 
 

@@ -17,7 +17,7 @@ from torchmanifold._locations import Location
 from torchmanifold._probe import probe
 from torchmanifold.callback import ManifoldCallback
 from torchmanifold.cli._datasets import digits
-from torchmanifold.cli._shared import output_folder
+from torchmanifold.cli._shared import output_folder, save
 from torchmanifold.report import Report
 from torchmanifold.results import PAGE, SHUFFLED, latest_of, place_of, summary
 
@@ -111,8 +111,7 @@ def run(flags: Namespace) -> None:
     model, data = DigitsCNN(), Digits(flags.seed)
     trainer.fit(model, datamodule=data)
     _add_shuffled_floor(callback.report, model.network, data.val_dataloader(), flags.seed)
-    callback.report.save(folder)
     print(f"Validation accuracy: {float(trainer.callback_metrics['val_accuracy']):.1%}\n")
-    print(
-        f"{summary(callback.report)}\n\nOpen {place_of(Location.of(folder), PAGE)}. The Lightning logs are beside it."
-    )
+    print(summary(callback.report), flush=True)
+    save(callback.report, folder)
+    print(f"\nOpen {place_of(Location.of(folder), PAGE)}. The Lightning logs are beside it.")

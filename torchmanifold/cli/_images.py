@@ -4,7 +4,7 @@ Only `--most_confident` runs it on more, to rank them.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,23 +18,13 @@ from torchmanifold._tensors import Random
 from torchmanifold.capture import main_tensor
 from torchmanifold.cli._datasets import DataSource, ImagePreparation, PreparedRows, random_shifts
 from torchmanifold.sampling import PointIdentities, Sample, SampleOptions
-
-
-@dataclass(frozen=True)
-class ChosenImages:
-    """A loader of the chosen images, and how much there was to choose from."""
-
-    loader: DataLoader[Any]
-    share: float = 1.0
-    """The chosen images as a share of those that could have been chosen in the same classes."""
-    n_classes: int | None = None
-    """The number of classes that could have been chosen, or None without labels."""
+from torchmanifold.tracker import DeclaredLoader
 
 
 def choose_images(
     data: DataSource, module: nn.Module, prepare: ImagePreparation, options: SampleOptions, flags: Namespace
-) -> ChosenImages:
-    """Choose the images that a Tracker with these `options` would keep, from their labels alone.
+) -> DeclaredLoader:
+    """A loader of the images that a Tracker with these `options` would keep in any repeat, by their labels alone.
 
     `--most_confident` first narrows each class to its best classified images. `--translate` takes one image of each
     class, and makes the class from shifted copies of it.
@@ -45,35 +35,48 @@ def choose_images(
         chosen = PreparedRows(data, rows, prepare, shifts, flags.translate)
         return DataLoader(chosen, flags.batch_size, num_workers=flags.num_workers)
 
-    def sampled(rows: np.ndarray, **changes: Any) -> np.ndarray:
-        index = Sample(replace(options, **changes))
+    def sampled(rows: np.ndarray, seed: int, **changes: Any) -> np.ndarray:
+        index = Sample(replace(options, seed=seed, **changes))
         _, wanted = index.choose(PointIdentities(rows, None if labels is None else labels[rows]))
         index.admit(wanted)
         return index.points()["id"]
 
-    pool = np.arange(len(data.items))
-    if labels is None or data.targets is None:
-        rows = sampled(pool)
-        return ChosenImages(loader_of(rows), len(rows) / len(pool))
-
-    eligible = sampled(pool, samples_per_class=None, max_classes=None)
-    if len(eligible) == 0:
-        raise ValueError("Every image has the label of --ignore_index.")
-    least = 1 if flags.translate else options.min_samples_per_class
-    n_classes = int((np.unique(labels[eligible], return_counts=True)[1] >= least).sum())
-    pool = sampled(pool, samples_per_class=None)
-    if flags.most_confident:
+    seeds, everything, n_classes = range(options.seed, options.seed + flags.repeats), np.arange(len(data.items)), None
+    pools = dict.fromkeys(seeds, everything)
+    if labels is not None and data.targets is not None:
+        eligible = sampled(everything, options.seed, samples_per_class=None, max_classes=None)
+        if len(eligible) == 0:
+            raise ValueError("Every image has the label of --ignore_index.")
+        least = 1 if flags.translate else options.min_samples_per_class
+        n_classes = int((np.unique(labels[eligible], return_counts=True)[1] >= least).sum())
+        pools = {seed: sampled(everything, seed, samples_per_class=None) for seed in seeds}
+    if flags.most_confident and data.targets is not None:
+        ranked = np.unique(np.concatenate(list(pools.values())))
         least = 1 if flags.translate else options.samples_per_class or 1
-        pool = pool[_most_confident(module, loader_of(pool), data.targets[pool], flags.most_confident, least)]
-    if not flags.translate:
-        rows = sampled(pool)
-        return ChosenImages(loader_of(rows), len(rows) / len(pool), n_classes)
+        best = ranked[_most_confident(module, loader_of(ranked), data.targets[ranked], flags.most_confident, least)]
+        pools = {seed: np.intersect1d(pool, best) for seed, pool in pools.items()}
 
-    rows, random = sampled(pool, samples_per_class=1, min_samples_per_class=1), Random(options.seed)
+    n_shifts, shifts = (2 * flags.translate + 1) ** 2, None
+    if flags.translate:  # each seed takes other images, as well as other shifts
+        one_of_each = {seed: sampled(pools[seed], seed, samples_per_class=1, min_samples_per_class=1) for seed in seeds}
+        shifted = {seed: _shifted(own, seed, options, flags) for seed, own in one_of_each.items()}
+        rows, shifts = map(np.concatenate, zip(*shifted.values(), strict=True))
+        seed_of = np.repeat(seeds, [len(own) for own, _ in shifted.values()])
+        are_chosen = {seed: seed_of == seed for seed in seeds}
+    else:
+        chosen = {seed: sampled(pools[seed], seed) for seed in seeds}
+        rows = np.unique(np.concatenate(list(chosen.values())))
+        are_chosen = {seed: np.isin(rows, chosen[seed]) for seed in seeds}
+    positions = {seed: np.where(own, own.cumsum() - 1, -1) for seed, own in are_chosen.items()}
+    shares = {seed: int(own.sum()) / (len(pools[seed]) * n_shifts) for seed, own in are_chosen.items()}
+    return DeclaredLoader(loader_of(rows, shifts), None, positions, shares, n_classes)
+
+
+def _shifted(rows: np.ndarray, seed: int, options: SampleOptions, flags: Namespace) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the shift of each copy that `--translate` makes of these images."""
+    random = Random(seed)
     shifts = [random_shifts(flags.translate, options.samples_per_class, random) for _ in rows]
-    loader = loader_of(rows.repeat(len(shifts[0])), np.concatenate(shifts))
-    n_possible = len(pool) * (2 * flags.translate + 1) ** 2  # another seed takes other images, as well as other shifts
-    return ChosenImages(loader, len(rows) * len(shifts[0]) / n_possible, n_classes)
+    return rows.repeat(len(shifts[0])), np.concatenate(shifts)
 
 
 def _most_confident(

@@ -1,39 +1,33 @@
 """Rewording messages for the command line: `pooling='mean'` becomes --pooling mean."""
 
 import ast
-import re
 import shlex
 from collections.abc import Collection
 
-_OPTION = re.compile(r"`(\w+)(?:=([^`]*))?`")
+from torchmanifold._errors import respelled
+
 _SWITCHES = ("balanced", "drop_missing", "per_step", "standardize")
 _INSTEAD = {
-    "`unpack=`": "a --data factory that returns (inputs, labels)",
-    "`select=`": "the option select of `torchmanifold.probe` in Python",
-    "`forward=`": "the option forward of `torchmanifold.probe` in Python",
-    "`torchmanifold.list_layers`": "--list_layers",
-    "`torchmanifold.analyze`": "`torchmanifold analyze`",
-    "the options `samples_per_class` and `max_classes` of the metric, callback or command": (
-        "`samples_per_class` and `max_classes`, or without labels `max_samples`"
-    ),
+    "unpack": "a --data factory that returns (inputs, labels)",
+    "select": "the option select of `torchmanifold.probe` in Python",
+    "forward": "the option forward of `torchmanifold.probe` in Python",
+    "torchmanifold.list_layers": "--list_layers",
+    "torchmanifold.analyze": "`torchmanifold analyze`",
 }
 """What to say in place of the options and functions that have no flag of the same name."""
 
 
 def in_flags(message: str, flags: Collection[str]) -> str:
     """Replace each option in backticks that is among `flags` with its flag, and apply `_INSTEAD`."""
-    for words, instead in _INSTEAD.items():
-        message = message.replace(words, instead)
 
-    def as_flag(option: re.Match[str]) -> str:
-        name, value = option.groups()
+    def as_flag(name: str, value: str | None) -> str | None:
         if name not in flags:
-            return option[0]
+            return None if value else _INSTEAD.get(name)
         if not value or (name in _SWITCHES and value == "True"):
             return f"--{name}"
         return f"--{name} {_as_arguments(value)}"
 
-    return _OPTION.sub(as_flag, message)
+    return respelled(message, as_flag)
 
 
 def _as_arguments(source: str) -> str:

@@ -1,8 +1,6 @@
 """`torchmanifold probe`: measure the layers of a trained model, for one checkpoint or for each of several."""
 
-import itertools
 import re
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,36 +11,26 @@ from jsonargparse import Namespace
 from torch import nn
 from torch.utils.data import DataLoader
 
-from torchmanifold._errors import check_count, check_number, progress_bar, speaking, warn
+from torchmanifold._errors import check_count, check_number, progress_bar, warn
 from torchmanifold._labels import find_classes
 from torchmanifold.capture import read_batch
 from torchmanifold.cli._datasets import DataSource, ImagePreparation, PreparedRows, open_data
-from torchmanifold.cli._images import ChosenImages, choose_images
-from torchmanifold.cli._messages import in_flags
+from torchmanifold.cli._images import choose_images
 from torchmanifold.cli._models import BuiltModel, WeightSource, build_model
 from torchmanifold.cli._shared import chosen_analyses, finish, parsed, results_folder, sample_options, split_at_commas
 from torchmanifold.cli._weights import load_weights
-from torchmanifold.readers import advise_on_memory, existing_file, explaining_memory
-from torchmanifold.report import Measurement, Report
-from torchmanifold.results import add, text_table
+from torchmanifold.readers import existing_file, explaining_memory
+from torchmanifold.results import text_table
 from torchmanifold.sampling import SampleOptions
-from torchmanifold.tracker import Tracker, list_layers, treat_as_a_repeat
+from torchmanifold.tracker import Tracker, harmlessly, list_layers
 
 Time = tuple[int | None, int | None]
 """The epoch and the step of a checkpoint, where they are known."""
 
 
+@explaining_memory("A smaller `batch_size` or `image_size` helps too.")
 def run(flags: Namespace) -> None:
-    names = list(flags.as_dict())
-    with (
-        speaking(lambda message: in_flags(advise_on_memory(message), names)),
-        explaining_memory("A smaller `batch_size` or `image_size` helps too."),
-    ):
-        _run(flags)
-
-
-def _run(flags: Namespace) -> None:
-    """Build the model and open the data, then measure every checkpoint with every seed, and save the report."""
+    """Build the model and open the data, then measure every checkpoint, and save the report."""
     _check_flags(flags)
     analyses, options, weights = chosen_analyses(flags), sample_options(flags), _weight_source(flags)
     data = open_data(flags.data or "digits", parsed(flags.data_args))
@@ -66,16 +54,24 @@ def _run(flags: Namespace) -> None:
     if is_curve:
         load(checkpoints[-1][0])  # the last one decides which images are best classified
     options["classes"] = _class_labels(options["classes"], data)
-    runs = _runs_by_seed(data, module, prepare, analyses, options, flags)
-    report = Report({**runs[0][0].report.settings, "data": account})
-    rounds = list(itertools.product(range(len(checkpoints) or 1), runs))
-    for place, (tracker, images) in progress_bar("Checkpoints and seeds", rounds, len(rounds) > 1):
-        if is_curve and tracker is runs[0][0]:
-            load(checkpoints[place][0])
-        add(report, _measure(tracker, images, checkpoints[place][1] if checkpoints else (None, None)))
-        if len(rounds) > 1:
-            report.save(folder, html=False)  # an interrupted run keeps what it has
-    finish(report, flags, folder)
+    if (flags.most_confident or flags.translate) and (isinstance(data, DataLoader) or data.targets is None):
+        raise ValueError("--most_confident and --translate need a data set with class labels, not a DataLoader.")
+    same_named = {name: flags[name] for name in ("pooling", "batch_dim", "per_step", "repeats")}
+    tracker = Tracker(
+        module, split_at_commas(flags.layers) or None, analyses, distributed=False, **same_named, **options
+    )
+    tracker.report.settings["data"] = account
+    batches = (
+        data if isinstance(data, DataLoader) else choose_images(data, module, prepare, SampleOptions(**options), flags)
+    )
+    for path, (epoch, step) in progress_bar("Checkpoints", checkpoints or [(None, (None, None))], is_curve):
+        if is_curve:
+            load(path)
+        tracker.measure(batches, epoch, step, split="probe")
+        if is_curve:
+            with harmlessly(f"The results so far could not be saved to {folder}."):
+                tracker.report.save(folder, html=False)  # an interrupted run keeps what it has
+    finish(tracker.report, flags, folder)
 
 
 def _check_flags(flags: Namespace) -> None:
@@ -151,59 +147,5 @@ def _class_labels(classes: Any, data: DataSource | DataLoader[Any]) -> Any:
     if isinstance(data, DataSource) and data.labels is not None:
         return find_classes(classes, data.labels)
     batch = next(iter(data)) if isinstance(data, DataLoader) else None
-    labels = None if batch is None else read_batch(batch, None).labels
+    labels = None if batch is None else read_batch(batch).labels
     return classes if labels is not None and labels.dtype.kind == "U" else list(map(parsed, classes))
-
-
-def _runs_by_seed(
-    data: DataSource | DataLoader[Any],
-    module: nn.Module,
-    prepare: ImagePreparation,
-    analyses: dict[str, Any] | None,
-    options: dict[str, Any],
-    flags: Namespace,
-) -> list[tuple[Tracker, ChosenImages]]:
-    """Return the Trackers to run, each with its images.
-
-    A DataLoader gets one Tracker, which reads it once for all seeds. A data set gets one for each seed, which reads
-    only the images of that seed's sample.
-    """
-
-    def tracker(seed: int, repeats: int) -> Tracker:
-        return Tracker(
-            module,
-            split_at_commas(flags.layers) or None,
-            analyses,
-            pooling=flags.pooling,
-            batch_dim=flags.batch_dim,
-            per_step=flags.per_step,
-            repeats=repeats,
-            distributed=False,
-            **{**options, "seed": seed},
-        )
-
-    if (flags.most_confident or flags.translate) and (isinstance(data, DataLoader) or data.targets is None):
-        raise ValueError("--most_confident and --translate need a data set with class labels, not a DataLoader.")
-    if isinstance(data, DataLoader):
-        return [(tracker(flags.seed, flags.repeats), ChosenImages(data))]
-    runs = []
-    for seed in range(flags.seed, flags.seed + flags.repeats):
-        images = choose_images(data, module, prepare, SampleOptions(**{**options, "seed": seed}), flags)
-        runs.append((tracker(seed, 1), images))
-        treat_as_a_repeat(runs[-1][0], flags.repeats, images.share)
-    return runs
-
-
-def _measure(tracker: Tracker, images: ChosenImages, time: Time) -> list[Measurement]:
-    """Measure the images, and correct the counts of available points and classes: the Tracker saw only those chosen."""
-    n_earlier = len(tracker.report.measurements)
-    tracker.measure(images.loader, *time, split="probe")
-    made = []
-    for one in tracker.report.measurements[n_earlier:]:
-        sizes = dict(one.sizes)
-        if "n_available" in sizes:
-            sizes["n_available"] = round(sizes["n_available"] / images.share)
-        if "n_available_classes" in sizes and images.n_classes is not None:
-            sizes["n_available_classes"] = images.n_classes
-        made.append(replace(one, sizes=sizes))
-    return made

@@ -117,7 +117,7 @@ def _files_in(folder: Path) -> list[Path]:
 
 
 def finish(report: Report, flags: Namespace, folder: Path) -> None:
-    """Save the report with the flags in its settings, and print its tables.
+    """Print the report's tables, and save it with the flags in its settings.
 
     Raises if nothing was measured, or if an analysis that `--analyses` names gave no value at all.
     """
@@ -125,12 +125,22 @@ def finish(report: Report, flags: Namespace, folder: Path) -> None:
     report.settings = Report({**given, **report.settings, "seed": flags.seed, "repeats": flags.repeats}).settings
     measured = {row["key"].partition("/")[0] for row in report.rows() if not math.isnan(row["value"])}
     if measured:
-        report.save(folder)
-        tables = "\n\n".join([summary(report), *_tables_by_step(report)])
-        print(f"\n{tables}\n\nWrote {listed([path.name for path in _files_in(folder)])} to {folder}")
+        print("\n" + "\n\n".join([summary(report), *_tables_by_step(report)]), flush=True)  # even if it cannot be saved
+        save(report, folder)
+        print(f"\nWrote {listed([path.name for path in _files_in(folder)])} to {folder}")
     if not measured or (flags.analyses and report.settings["analyses"].keys() - measured):
-        notes = [note for one in report.measurements for note in one.notes]
-        raise ValueError(next((note for note in notes if "NaN" in note), "Nothing could be measured."))
+        notes = next((made.notes for made in report.measurements if made.notes), [])
+        raise ValueError(" ".join(notes) or "Nothing could be measured.")
+
+
+def save(report: Report, folder: Path) -> None:
+    """Save a report, or say in which folder that failed."""
+    try:
+        report.save(folder)
+    except OSError as error:
+        raise OSError(
+            f"The results could not be saved to {folder}: {error.strerror or error}. Choose another --out."
+        ) from error
 
 
 def _tables_by_step(report: Report) -> list[str]:

@@ -1,7 +1,7 @@
 """The callback for `transformers.Trainer`.
 
 That Trainer shows callbacks no evaluation batch, so `ManifoldTrainerCallback` runs the model on the evaluation set
-itself, through a `Recorder`, after each of the Trainer's own evaluations.
+itself, through a `Session`, after each of the Trainer's own evaluations.
 
 - `_callback`: what happens at each of the Trainer's events.
 - `_trainer`: what we need of a Trainer beyond its events, such as its loggers.

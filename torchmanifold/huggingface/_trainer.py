@@ -10,6 +10,7 @@ from typing import Any
 from transformers import Trainer, TrainerCallback, TrainerState
 
 from torchmanifold._errors import OptionError
+from torchmanifold.capture import is_a
 
 
 def calling_trainer() -> Trainer:
@@ -72,8 +73,8 @@ def tensorboards(trainer: Trainer) -> list[Any]:
 
 def wandb_logs(trainer: Trainer, step: int) -> list[Callable[[dict[str, Any]], Any]]:
     """A function that logs a dict at that step, if this process has a W&B run."""
-    callbacks = [one for one in trainer.callback_handler.callbacks if type(one).__name__ == "WandbCallback"]
-    run = callbacks[0]._wandb.run if callbacks and trainer.state.is_world_process_zero else None
+    callbacks = [one for one in trainer.callback_handler.callbacks if is_a(type(one), "transformers.WandbCallback")]
+    run = callbacks[0]._wandb.run if callbacks else None
     return [lambda views: run.log({**views, "train/global_step": step})] if run else []
 
 

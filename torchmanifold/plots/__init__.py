@@ -26,7 +26,7 @@ from torchmanifold.plots._gallery import pictures
 from torchmanifold.plots._logged import released_pictures
 from torchmanifold.plots._manifolds import classes, dichotomies, twist_space
 from torchmanifold.plots._measures import epochs, heat_map, layers, metric, steps
-from torchmanifold.plots._page import notebook_view, write_page
+from torchmanifold.plots._page import notebook_view, page_of, write_page
 from torchmanifold.plots._rendering import Picture
 
 __all__ = [

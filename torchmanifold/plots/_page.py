@@ -15,7 +15,12 @@ _EMPTY = "<p>Nothing has been measured.</p>"
 
 
 def write_page(folder: Location, reports: Mapping[str, Runs], drawn: Mapping[str, list[Picture]] | None = None) -> None:
-    """Write `report.html` for one report, or for a comparison of several.
+    """Write the `page_of` some reports as `report.html`."""
+    results.write_file(folder, results.PAGE, page_of(reports, drawn))
+
+
+def page_of(reports: Mapping[str, Runs], drawn: Mapping[str, list[Picture]] | None = None) -> str:
+    """The HTML for one report, or for a comparison of several.
 
     `reports` maps a name to one report, or to several of different training seeds. A lone report's name is empty.
     `drawn` holds what `pictures` already gave for some splits of the one report, so that they are not drawn again.
@@ -24,8 +29,7 @@ def write_page(folder: Location, reports: Mapping[str, Runs], drawn: Mapping[str
     run, *others = results.runs_of(groups)
     body = _comparison(groups) if others else _report(run, drawn or {})
     settings = [_settings(name if len(groups) > 1 else "", group[0]) for name, group in groups.items()]
-    page = _html.document(body + _html.folded("Settings and versions", "".join(settings)))
-    results.write_file(folder, results.PAGE, page)
+    return _html.document(body + _html.folded("Settings and versions", "".join(settings)))
 
 
 def notebook_view(report: Records) -> str:

@@ -17,7 +17,7 @@ memory, and `_waiting.py` shows the time that slow work has taken so far.
 """
 
 from torchmanifold.readers._common import ReadOptions
-from torchmanifold.readers._memory import advise_on_memory, explaining_memory
+from torchmanifold.readers._memory import explaining_memory
 from torchmanifold.readers._recording import Recording, read_recording
 from torchmanifold.readers._waiting import waiting
 from torchmanifold.readers.arrays._files import existing_file, load_tensors

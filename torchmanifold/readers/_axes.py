@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchmanifold._arrays import dense, is_sparse, with_gaps
 from torchmanifold._errors import warn
+from torchmanifold._tensors import chunks
+from torchmanifold.capture import POOLINGS
 from torchmanifold.readers._common import ReadOptions
 from torchmanifold.readers.arrays._nodes import ArrayList
 
@@ -36,14 +39,17 @@ def as_array(values: Any, name: str) -> Any:
     return values.tocsr() if is_sparse(values) else with_gaps(values, name)
 
 
-def guess_roles(values: Any, is_list: bool, labels: np.ndarray | None, n_targets: int | None) -> list[str]:
-    """Take the first axis as the points and the others as features, but warn or refuse if the shapes raise a doubt.
+def guess_roles(
+    values: Any, is_list: bool, labels: np.ndarray | None, n_targets: int | None, uses_time: bool
+) -> list[str]:
+    """Take the first axis as the points and the others as features, but warn or refuse if the shapes leave that open.
 
     Args:
         values: the features, from `as_array`.
         is_list: whether they were stacked from several arrays, each of which may be a class.
         labels: the labels, if any. A different one for each slice suggests that the slices are classes.
         n_targets: the number of labels, or else of rows of latents, or None if there are neither.
+        uses_time: whether an option asks for an axis of time. Of three axes it is then the second, as in a batch.
     """
     if isinstance(values, RaggedArrays):
         return _roles_of_classes(values)
@@ -56,6 +62,12 @@ def guess_roles(values: Any, is_list: bool, labels: np.ndarray | None, n_targets
     if n_targets is not None and n_targets != shape[0]:
         raise _mismatched_lengths(shape, n_targets)
 
+    if uses_time and len(shape) == 3:
+        warn(
+            f"Of the features' shape {shape}, the second axis is taken as time, with {shape[1]} steps. "
+            "`axes='point,time,feature'` confirms that. If time is last, pass `axes='point,feature,time'`."
+        )
+        return ["point", "time", "feature"]
     if n_targets is None and len(shape) > 2:
         warn(
             f"Of the features' shape {shape}, the first axis is taken as the points, and the others as features. "
@@ -202,11 +214,12 @@ def _pool_time(values: np.ndarray, options: ReadOptions) -> tuple[np.ndarray, np
 
     if options.bin_size > 1:
         values = values.reshape(n_points, n_bins, options.bin_size, width).mean(axis=2, dtype=float)
-    if options.pooling == "mean":
-        return values.mean(axis=1, dtype=float), steps
-    if options.pooling == "last":
-        return values[:, -1], steps[-1:]
-    return values.reshape(n_points, -1) if options.pooling == "flatten" else values, steps
+    pooling = POOLINGS[options.pooling]
+    if not pooling.merges_steps:
+        return values.reshape(n_points, -1) if pooling.is_flat else values, steps
+    parts = (torch.from_numpy(values[rows].astype(float)) for rows in chunks(n_points, n_bins * width))
+    pooled = torch.cat([pooling.pool(part, None) for part in parts]).numpy()
+    return pooled, steps if pooling.step is None else steps[[pooling.step]]
 
 
 def spread_over_points(values: np.ndarray, points: PointArray, name: str, n_own_axes: int = 0) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchmanifold._errors import OptionError, check_choice, check_count, check_switch
 from torchmanifold._labels import split_missing
+from torchmanifold.capture import POOLINGS, pooling_for_per_step
 
 _ROLES = ("point", "feature", "class", "time")
 
@@ -38,12 +39,11 @@ class ReadOptions:
     progress: bool = False
 
     def __post_init__(self) -> None:
-        check_switch("per_step", self.per_step)
-        if self.per_step and self.pooling not in ("mean", "steps"):
-            raise OptionError(f"`per_step=True` analyses each step, so it does not go with `pooling={self.pooling!r}`.")
-        self.pooling = "steps" if self.per_step else self.pooling
+        self.pooling = pooling_for_per_step(self.pooling, self.per_step)
         check_choice("decimal", self.decimal, ("point", "comma", None))
-        check_choice("pooling", self.pooling, ("mean", "flatten", "last", "steps"))
+        check_choice(
+            "pooling", self.pooling, [name for name, pooling in POOLINGS.items() if pooling.positions != "pixels"]
+        )
         check_count("bin_size", self.bin_size)
         check_switch("drop_missing", self.drop_missing)
         if self.header is not None:
@@ -56,12 +56,11 @@ class ReadOptions:
             check_count("window", self.window[0], least=0)
             check_count("window", self.window[1], least=self.window[0] + 1)
         self.roles, self.axis_columns = _parse_axes(self.axes)
-        uses_time = self.window is not None or self.bin_size > 1 or self.pooling not in ("mean", "flatten")
-        if uses_time and "time" not in self.roles:
-            raise OptionError(
-                "`window`, `bin_size`, `pooling` and `per_step` need an axis of time, as in "
-                "`axes='point,time,feature'`."
-            )
+
+    @property
+    def uses_time(self) -> bool:
+        """Whether an option asks for an axis of time. Either default pooling also goes with data that have none."""
+        return self.window is not None or self.bin_size > 1 or self.pooling not in ("mean", "flatten")
 
 
 @dataclass

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchmanifold._arrays import dense, is_sparse
-from torchmanifold._errors import warn
+from torchmanifold._errors import OptionError, warn
 from torchmanifold._labels import (
     are_measurements,
     as_label_array,
@@ -16,6 +16,7 @@ from torchmanifold._labels import (
     split_missing,
 )
 from torchmanifold._tensors import chunks
+from torchmanifold.capture import POOLINGS
 from torchmanifold.readers._axes import PointArray, RaggedArrays, as_array, guess_roles, spread_over_points, to_points
 from torchmanifold.readers._common import ReadOptions, SourceArrays, labels_with_gaps, quoted
 from torchmanifold.readers._sources import find_arrays
@@ -86,7 +87,11 @@ def _arrange(found: SourceArrays, options: ReadOptions) -> tuple[Any, list[str],
     latents = None if found.latents is None else np.asarray(dense(as_array(found.latents, "latents")), float)
     roles = found.roles
     if not roles or (found.is_table and not options.axes):
-        roles = _default_roles(found, values, labels, latents)
+        roles = _default_roles(found, values, labels, latents, options.uses_time)
+    if options.uses_time and "time" not in roles:
+        raise OptionError(
+            "`window`, `bin_size`, `pooling` and `per_step` need an axis of time, as in `axes='point,time,feature'`."
+        )
 
     points = to_points(values, roles, options)
     if labels is not None:
@@ -111,7 +116,7 @@ def _label_array(labels: Any, roles: list[str], name: str = "labels") -> np.ndar
     return labels_with_gaps(from_one_hot(labels), name)
 
 
-def _default_roles(found: SourceArrays, values: Any, labels: Any, latents: Any) -> list[str]:
+def _default_roles(found: SourceArrays, values: Any, labels: Any, latents: Any, uses_time: bool) -> list[str]:
     """Return the roles of the axes when `axes` is not given."""
     n_targets = None
     if labels is not None:
@@ -120,7 +125,7 @@ def _default_roles(found: SourceArrays, values: Any, labels: Any, latents: Any) 
         n_targets = max(latents.shape)
     if found.roles and n_targets in (None, values.shape[0]):
         return found.roles  # the table's header has names, so its columns are the features
-    return guess_roles(values, isinstance(found.features, ArrayList), labels, n_targets)
+    return guess_roles(values, isinstance(found.features, ArrayList), labels, n_targets, uses_time)
 
 
 def _classes_along_axes(points: PointArray, source: Any) -> np.ndarray:
@@ -237,10 +242,10 @@ def _time_in_words(steps: np.ndarray | None, options: ReadOptions) -> str | None
     if steps is None:
         return None
     span = f"Time steps {steps[0]} to {steps[-1] + options.bin_size - 1}"
-    if options.pooling in ("mean", "last"):
+    if POOLINGS[options.pooling].merges_steps:
         return f"{span} are averaged" if len(steps) * options.bin_size > 1 else f"Time step {steps[0]} is used"
     bins = f", averaged in {len(steps)} bins of {options.bin_size}," if options.bin_size > 1 else ""
-    return f"{span}{bins} each give {'features' if options.pooling == 'flatten' else 'a point'}"
+    return f"{span}{bins} each give {'features' if POOLINGS[options.pooling].is_flat else 'a point'}"
 
 
 def _counted(count: int, noun: str) -> str:

@@ -31,7 +31,7 @@ def place_of(folder: Location, name: str) -> Location:
     return next(path for path in _candidates(folder, name) if not path.exists() or _is_ours(path, name))
 
 
-def write_file(folder: Location, name: str, content: str, warn: Callable[[str], None] = warn) -> None:
+def write_file(folder: Location, name: str, content: str) -> None:
     """Write one of `JSON`, `CSV` and `PAGE`, and say so if it had to take another name."""
     path = place_of(folder, name)
     if path != folder / name and not path.exists():
@@ -60,16 +60,13 @@ class Formatter:
         return [texts[id(one)][1] for one in report.measurements]
 
 
-def write_results(
-    folder: Location, report: Records, warn: Callable[[str], None] = warn, formatter: Formatter | None = None
-) -> None:
-    """Write the report's `JSON` and `CSV`. A run that does so again and again passes its own `formatter`."""
-    formatter = formatter or Formatter()
-    write_file(folder, JSON, formatter.json(report), warn)
-    write_file(folder, CSV, formatter.csv(report), warn)
+def write_results(folder: Location, report: Records) -> None:
+    """Write the report's `JSON` and `CSV`."""
+    write_file(folder, JSON, to_json(report))
+    write_file(folder, CSV, Formatter().csv(report))
 
 
-def keep_other_results(folder: Location, report: Records, warn: Callable[[str], None] = warn) -> None:
+def keep_other_results(folder: Location, report: Records) -> None:
     """If the folder holds values that `report` lacks, copy them to a new name.
 
     They may be another run's, or those of the epochs after the checkpoint that this run started from.

@@ -12,14 +12,14 @@ several processes merge into exactly the sample that one process would have draw
 - `_pass_samples`: all the samples that one pass over a loader fills, for every layer, repeat and time step.
 - `_gather`: exchanging samples between processes.
 - `_arrays`: turns a finished sample into arrays, and notes what could mislead, such as repeated rows (`_repeats`),
-  unequal classes, labels that are probably no classes (`_label_doubts`), or a few large features (`_scales`).
+  unequal classes, labels that are probably no classes (`_odd_labels`), or a few large features (`_scales`).
 """
 
 from torchmanifold.sampling._arrays import SampleArrays, as_arrays
 from torchmanifold.sampling._class_counts import ClassCounts
 from torchmanifold.sampling._gather import Gather, Route, alone, gather_over, gather_with, is_distributed
 from torchmanifold.sampling._options import SampleOptions
-from torchmanifold.sampling._pass_samples import CandidatePoints, LayerSamples, PassSamples, StagedPoints
+from torchmanifold.sampling._pass_samples import CandidatePoints, LayerSamples, PassSamples, SampleKey, StagedPoints
 from torchmanifold.sampling._rows import RowStore
 from torchmanifold.sampling._sample import PointIdentities, Sample
 from torchmanifold.sampling._sketch import sketch

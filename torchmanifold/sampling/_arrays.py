@@ -1,4 +1,4 @@
-"""Turning a finished sample into the arrays that analyses take, with notes on what is wrong or doubtful in it."""
+"""Turning a finished sample into the arrays that analyses take, with notes on what in it could mislead."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ import numpy as np
 
 from torchmanifold._errors import Note
 from torchmanifold._tensors import scramble
-from torchmanifold.sampling._label_doubts import label_doubts
+from torchmanifold.sampling._odd_labels import odd_labels
 from torchmanifold.sampling._options import SampleOptions
 from torchmanifold.sampling._repeats import repeated
 from torchmanifold.sampling._sample import Sample
@@ -36,7 +36,7 @@ class SampleArrays:
     n_duplicates: int = 0
     """How many points were left out because they repeat another."""
     is_standardized: bool = False
-    problem: str | None = None
+    failure: Note | None = None
     """Why the sample cannot be analysed, if it cannot."""
 
 
@@ -48,7 +48,7 @@ def as_arrays(sample: Sample, has_own_labels: bool = False) -> SampleArrays:
     arrays, points, options = SampleArrays(), sample.points(), sample.options
     is_labelled = len(points) > 0 and points["label"][0] is not None
     if is_labelled and not options.named_classes and not isinstance(points["label"][0], str):
-        arrays.notes += label_doubts(sample.class_counts, has_own_labels)
+        arrays.notes += odd_labels(sample.class_counts, has_own_labels)
 
     features = sample.features_of(points)
     is_finite = np.asarray(np.isfinite(features).all(axis=1))
@@ -59,16 +59,18 @@ def as_arrays(sample: Sample, has_own_labels: bool = False) -> SampleArrays:
         kept = kept[_choose_among_classes(points[kept], options, arrays)]
     _note_absent_classes(points, options, arrays)
     if len(kept) == 0:
-        arrays.problem = "The sample holds no points."
+        arrays.failure = Note.of("The sample holds no points.")
         return arrays
 
     arrays.features = features if len(kept) == len(points) else features[kept]
     _fill_in(points[kept], sample, arrays)
     if not is_finite[kept].all():
         n_bad = int((~is_finite[kept]).sum())
-        arrays.problem = f"The features hold NaN or infinite values, in {n_bad} of {len(kept)} points."
+        message = f"The features hold NaN or infinite values, in {n_bad} of {len(kept)} points."
+        arrays.failure = Note("not finite", message)
     elif _is_constant(arrays.features):
-        arrays.problem = "The features are constant: every point is the same, as in a dead or collapsed layer."
+        message = "The features are constant: every point is the same{in_models}."
+        arrays.failure = Note("constant", message, {"in_models": ", as in a dead or collapsed layer"})
     elif options.standardize:
         arrays.features, arrays.is_standardized = z_scores(arrays.features), True
     else:
@@ -92,13 +94,14 @@ def _without_repeats(points: np.ndarray, features: np.ndarray, arrays: SampleArr
             f"{count}, and too few would be left without them. Any labels then beat a shuffled control, and "
             "held-out errors read low."
         )
-        arrays.notes.append(Note(message, mark="duplicate rows"))
+        arrays.notes.append(Note("duplicates kept", message, mark="duplicate rows"))
         return np.arange(len(points))
     message = (
-        f"{count}, and are left out: they would make noise beat its shuffled control. Does the data hold rows "
-        "twice, as an IterableDataset does with several workers?"
+        "{count}, and are left out: they would make noise beat its shuffled control. Does the data hold rows "
+        "twice{in_models}?"
     )
-    arrays.notes.append(Note(message))
+    fields = {"count": count, "in_models": ", as an IterableDataset does with several workers"}
+    arrays.notes.append(Note("duplicates left out", message, fields))
     arrays.n_duplicates = int(is_repeat.sum())
     return np.flatnonzero(~is_repeat)
 
@@ -110,7 +113,9 @@ def _choose_among_classes(points: np.ndarray, options: SampleOptions, arrays: Sa
     if is_small.any():
         hint = " For the classes with most points, pass `classes='frequent'`." if is_small.mean() > 0.5 else ""
         least, names = options.min_samples_per_class, _listed(classes[is_small])
-        arrays.notes.append(Note(f"Classes with fewer than {least} points are left out: {names}.{hint}"))
+        arrays.notes.append(
+            Note("classes left out", f"Classes with fewer than {least} points are left out: {names}.{hint}")
+        )
     is_kept = ~is_small[class_of]
     if is_small.all():
         return is_kept
@@ -126,7 +131,7 @@ def _choose_among_classes(points: np.ndarray, options: SampleOptions, arrays: Sa
             "capacity reads high. Pass `balanced=True` for equal classes, and leave the smallest out with "
             "`min_samples_per_class` or `classes='frequent'`."
         )
-        arrays.notes.append(Note(message, mark="unequal classes", is_about_labels=True))
+        arrays.notes.append(Note("unequal classes", message, mark="unequal classes", is_about_labels=True))
     return is_kept
 
 
@@ -134,7 +139,9 @@ def _note_absent_classes(points: np.ndarray, options: SampleOptions, arrays: Sam
     present = set(points["label"].tolist())
     absent = [label for label in options.named_classes or () if label not in present]
     if absent:
-        arrays.notes.append(Note(f"No point has these labels of `classes`: {_listed(list(map(repr, absent)))}."))
+        arrays.notes.append(
+            Note("absent classes", f"No point has these labels of `classes`: {_listed(list(map(repr, absent)))}.")
+        )
 
 
 def _fill_in(points: np.ndarray, sample: Sample, arrays: SampleArrays) -> None:

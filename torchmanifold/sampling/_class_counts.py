@@ -1,6 +1,7 @@
 """How often each class occurs in a stream."""
 
 import hashlib
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,19 @@ class ClassCounts:
             return np.zeros(len(keys), np.int64)
         places = np.searchsorted(self.keys, keys).clip(max=len(self.keys) - 1)
         return np.where(self.keys[places] == keys, self.counts[places], 0)
+
+    def stored(self) -> dict[str, Any]:
+        """The counts as checkpoints hold them."""
+        by_class = {"keys": self.keys.tolist(), "counts": self.counts.tolist()}
+        return {**by_class, "total": self.total, "has_fractions": bool(self.has_fractions)}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "ClassCounts":
+        """The counts that `stored` was made of."""
+        counts = cls()
+        counts.keys, counts.counts = np.array(stored["keys"], np.int64), np.array(stored["counts"], np.int64)
+        counts.total, counts.has_fractions = stored["total"], stored["has_fractions"]
+        return counts
 
     def _add(self, keys: np.ndarray, counts: np.ndarray) -> None:
         is_known = self.counts_of(keys) > 0

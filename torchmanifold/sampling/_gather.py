@@ -60,6 +60,8 @@ class Route:
     deal: Callable[[list[np.ndarray]], np.ndarray]
     """Takes the receiver's array for each process, and gives a process at least the entries of its own."""
     has_one_receiver: bool = False
+    leads_here: bool = True
+    """Whether this process is a receiver."""
 
     @classmethod
     def to_everyone(cls, gather: Gather) -> "Route":
@@ -67,25 +69,25 @@ class Route:
         return cls(gather, gather, np.concatenate)
 
     @classmethod
-    def to_one(cls, receiver: int) -> "Route":
-        """The route to the process of `torch.distributed` that has this rank."""
+    def to_one(cls, receiver: int, rank: int) -> "Route":
+        """The route from this process's `rank` to the rank `receiver` of `torch.distributed`."""
 
         def collect(value: Any) -> list[Any]:
-            return _exchange({receiver: value})
+            return _exchange({receiver: value}, rank)
 
         def deal(arrays: list[np.ndarray]) -> np.ndarray:
-            return _exchange(dict(enumerate(arrays)))[0]
+            return _exchange(dict(enumerate(arrays)), rank)[0]
 
-        return cls(gather_over(), collect, deal, has_one_receiver=True)
+        return cls(gather_over(), collect, deal, has_one_receiver=True, leads_here=rank == receiver)
 
 
 @torch.inference_mode(False)
-def _exchange(outgoing: Mapping[int, Any]) -> list[Any]:
+def _exchange(outgoing: Mapping[int, Any], rank: int) -> list[Any]:
     """Send each object to the rank that is its key. Return those that were sent to this rank, in the senders' order.
 
     torch's own collectives of objects pad each to the size of the largest.
     """
-    rank, ranks, device = dist.get_rank(), range(dist.get_world_size()), dist.distributed_c10d._get_object_coll_device()
+    ranks, device = range(dist.get_world_size()), dist.distributed_c10d._get_object_coll_device()
     parts = [pickle.dumps(outgoing[other]) if other in outgoing and other != rank else b"" for other in ranks]
     sizes = torch.tensor([len(part) for part in parts], device=device)
     incoming = torch.empty_like(sizes)

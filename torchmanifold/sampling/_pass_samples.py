@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -12,6 +12,21 @@ from torchmanifold.sampling._options import SampleOptions
 from torchmanifold.sampling._rows import RowStore
 from torchmanifold.sampling._sample import PointIdentities, Sample
 from torchmanifold.sampling._sketch import sketch
+
+
+class SampleKey(NamedTuple):
+    """Which sample: that of one layer, for one repeat and one way to read the targets."""
+
+    layer: str
+    """It is empty for an index, which serves all the layers."""
+    seed: int
+    kind: str
+    """What the targets are taken for, such as classes or latents."""
+
+    @property
+    def of_index(self) -> "SampleKey":
+        """The key of the index that decides which examples this sample keeps."""
+        return self._replace(layer="")
 
 
 @dataclass(frozen=True)
@@ -79,13 +94,14 @@ class LayerSamples:
     def stored(self) -> dict[str, Any]:
         """As `Sample.stored`."""
         by_step = {step: sample.stored() for step, sample in self.by_step.items()}
-        return {**vars(self), "whole": self.whole.stored(), "by_step": by_step}
+        switches = {"is_timed": self.is_timed, "has_own_labels": self.has_own_labels}
+        return {"whole": self.whole.stored(), "by_step": by_step, **switches}
 
     @classmethod
     def restored(cls, stored: dict[str, Any], options: SampleOptions) -> "LayerSamples":
         """As `Sample.restored`."""
         by_step = {step: Sample.restored(one, options) for step, one in stored["by_step"].items()}
-        return cls(**{**stored, "whole": Sample.restored(stored["whole"], options), "by_step": by_step})
+        return cls(Sample.restored(stored["whole"], options), by_step, stored["is_timed"], stored["has_own_labels"])
 
 
 class PassSamples:
@@ -96,80 +112,74 @@ class PassSamples:
     features that says, before the model runs, which rows of a batch the layers will keep.
     """
 
-    def __init__(self, options: SampleOptions, repeats: int, per_step: bool) -> None:
-        self.seeds = range(options.seed, options.seed + repeats)
-        self.spare: dict[tuple[str, int], RowStore] = {}
-        """Empty stores that an earlier pass has left, by layer and seed."""
-        self._options, self._per_step = options, per_step
-        self._indices: dict[tuple[str, int], Sample] = {}
-        self._layers: dict[tuple[str, str, int], LayerSamples] = {}
-        self._followers: set[tuple[str, str, int]] = set()
-        self._batch: Mapping[str, PointIdentities] = {}
-        self._wanted: dict[tuple[str, int], tuple[np.ndarray, PointIdentities]] = {}
+    def __init__(self, options: SampleOptions, per_step: bool, spare: dict[SampleKey, RowStore]) -> None:
+        """`spare` holds empty stores that an earlier pass has left, whose memory is used again."""
+        self._options, self._per_step, self._spare = options, per_step, spare
+        self._indices: dict[SampleKey, Sample] = {}
+        self._layers: dict[SampleKey, LayerSamples] = {}
+        self._followers: set[SampleKey] = set()
+        self._batch: Mapping[SampleKey, PointIdentities] = {}
+        self._wanted: dict[SampleKey, tuple[np.ndarray, PointIdentities]] = {}
 
-    def open_batch(self, by_kind: Mapping[str, PointIdentities]) -> np.ndarray:
+    def open_batch(self, by_index: Mapping[SampleKey, PointIdentities]) -> np.ndarray:
         """Start a batch, and return the rows of it that any sample could want.
 
-        `by_kind` has the batch's examples for each kind that its targets allow. Samples of other kinds are dropped.
+        `by_index` has the batch's examples for each seed, and each kind that its targets allow. Samples of other kinds
+        are dropped.
         """
-        self._batch = by_kind
-        self._layers = {key: samples for key, samples in self._layers.items() if key[1] in by_kind}
-        self._wanted = {
-            (kind, seed): self.index(kind, seed).choose(examples)
-            for kind, examples in by_kind.items()
-            for seed in self.seeds
-        }
+        self._batch = by_index
+        self._layers = {key: samples for key, samples in self._layers.items() if key.of_index in by_index}
+        self._wanted = {key: self.index(key).choose(examples) for key, examples in by_index.items()}
         return np.unique(np.concatenate([rows for rows, _ in self._wanted.values()]))
 
     def admit(self, fingerprints: np.ndarray) -> None:
         """Take the wanted examples in, each with a hash of its inputs, by which repeated examples are found later."""
-        self._batch = {kind: replace(examples, fingerprints=fingerprints) for kind, examples in self._batch.items()}
+        self._batch = {key: replace(examples, fingerprints=fingerprints) for key, examples in self._batch.items()}
         for key, (rows, wanted) in self._wanted.items():
-            self._wanted[key] = rows, self.index(*key).admit(replace(wanted, fingerprints=fingerprints[rows]))
+            self._wanted[key] = rows, self.index(key).admit(replace(wanted, fingerprints=fingerprints[rows]))
 
-    def index(self, kind: str, seed: int) -> Sample:
-        """The sample without features for that kind of targets and that seed."""
-        if (kind, seed) not in self._indices:
-            self._indices[kind, seed] = Sample(replace(self._options, seed=seed))
-        return self._indices[kind, seed]
+    def index(self, key: SampleKey) -> Sample:
+        """The sample without features that has the key's seed and kind of targets."""
+        if key.of_index not in self._indices:
+            self._indices[key.of_index] = Sample(replace(self._options, seed=key.seed))
+        return self._indices[key.of_index]
 
     def stage(self, layer: str, candidates: CandidatePoints) -> list[StagedPoints]:
         """Copy those of a layer's points that its samples want. They join the samples when they are committed."""
+        keys = [key._replace(layer=layer) for key in self._batch]
         if candidates.steps is None:
-            return [self._stage_examples(layer, kind, seed, candidates) for kind, seed in self._wanted]
+            return [self._stage_examples(key, candidates) for key in keys]
         staged = []
-        for kind, examples in self._batch.items():
-            points = replace(examples[candidates.examples], steps=candidates.steps)
+        for key in keys:
+            points = replace(self._batch[key.of_index][candidates.examples], steps=candidates.steps)
             if candidates.labels is not None:
                 points = replace(points, labels=candidates.labels)
-            for seed in self.seeds:
-                samples = self._samples_for(layer, kind, seed, candidates)
-                staged.append(_stage(samples.whole, points, candidates))
-                if self._per_step and candidates.is_timed:
-                    staged += _stage_each_step(samples, points, candidates)
+            samples = self._samples_for(key, candidates)
+            staged.append(_stage(samples.whole, points, candidates))
+            if self._per_step and candidates.is_timed:
+                staged += _stage_each_step(samples, points, candidates)
         return staged
 
-    def take(self, layer: str, kind: str, seed: int) -> LayerSamples:
+    def take(self, key: SampleKey) -> LayerSamples:
         """Hand a layer's samples over, and forget them."""
-        empty = LayerSamples(Sample(replace(self._options, seed=seed)))
-        samples = self._layers.pop((layer, kind, seed), empty)
-        if (layer, kind, seed) in self._followers:
-            samples.whole.follow(self.index(kind, seed))
+        samples = self._layers.pop(key, LayerSamples(Sample(self.index(key).options)))
+        if key in self._followers:
+            samples.whole.follow(self.index(key))
         return samples
 
-    def _stage_examples(self, layer: str, kind: str, seed: int, candidates: CandidatePoints) -> StagedPoints:
+    def _stage_examples(self, key: SampleKey, candidates: CandidatePoints) -> StagedPoints:
         """Where each example gives one point, every layer keeps the rows that the index chose."""
-        rows, wanted = self._wanted[kind, seed]
-        self._followers.add((layer, kind, seed))
+        rows, wanted = self._wanted[key.of_index]
+        self._followers.add(key)
         chosen = np.searchsorted(candidates.examples, rows)
-        return _copied(self._samples_for(layer, kind, seed, candidates).whole, wanted, candidates, chosen, None)
+        return _copied(self._samples_for(key, candidates).whole, wanted, candidates, chosen, None)
 
-    def _samples_for(self, layer: str, kind: str, seed: int, candidates: CandidatePoints) -> LayerSamples:
-        if (layer, kind, seed) not in self._layers:
-            whole = Sample(self.index(kind, seed).options, self.spare.pop((layer, seed), None))
-            samples = LayerSamples(whole, is_timed=candidates.is_timed, has_own_labels=candidates.labels is not None)
-            self._layers[layer, kind, seed] = samples
-        return self._layers[layer, kind, seed]
+    def _samples_for(self, key: SampleKey, candidates: CandidatePoints) -> LayerSamples:
+        if key not in self._layers:
+            whole = Sample(self.index(key).options, self._spare.pop(key, None))
+            has_own_labels = candidates.labels is not None
+            self._layers[key] = LayerSamples(whole, is_timed=candidates.is_timed, has_own_labels=has_own_labels)
+        return self._layers[key]
 
 
 def _stage(sample: Sample, points: PointIdentities, candidates: CandidatePoints) -> StagedPoints:

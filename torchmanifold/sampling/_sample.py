@@ -26,6 +26,8 @@ _POINT = np.dtype(
         ("place", np.int64),  # of its features in the `RowStore`
     ]
 )
+_STORED = ("stream", "class_key", "class_rank", "rank", "id", "step", "fingerprint", "label", "latents", "group")
+"""The fields of a point that checkpoints hold. These names are part of the stored format."""
 _LAST_RANK = np.iinfo(np.uint64).max
 _SPARE = 3  # until the stream ends, the most frequent classes are sought among this many times the sample's points
 
@@ -197,9 +199,9 @@ class Sample:
     def stored(self) -> dict[str, Any]:
         """A finished sample, in the types that `torch.load(weights_only=True)` accepts."""
         points = self.points()
-        fields = {name: points[name].tolist() for name in _POINT.names or () if name != "place"}
+        fields = {name: points[name].tolist() for name in _STORED}
         fields["latents"] = [None if row is None else row.tolist() for row in fields["latents"]]
-        counts = {name: np.asarray(value).tolist() for name, value in vars(self.class_counts).items()}
+        counts = self.class_counts.stored()
         features = torch.from_numpy(self.features_of(points))
         return {"points": fields, "features": features, "width": self.width, "class_counts": counts}
 
@@ -208,11 +210,9 @@ class Sample:
         """The sample that `stored` was made of."""
         sample, points = cls(options), np.empty(len(stored["features"]), _POINT)
         for name, values in stored["points"].items():
-            rows = (np.array(one) if isinstance(one, list) else one for one in values)
+            rows = (np.array(value) if isinstance(value, list) else value for value in values)
             points[name] = np.fromiter(rows, _POINT[name], len(points))
-        for name, value in stored["class_counts"].items():
-            setattr(sample.class_counts, name, np.array(value, np.int64) if isinstance(value, list) else value)
-        sample.width = stored["width"]
+        sample.class_counts, sample.width = ClassCounts.restored(stored["class_counts"]), stored["width"]
         sample._append(points, stored["features"].cpu().numpy())
         return sample
 

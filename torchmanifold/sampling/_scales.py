@@ -20,11 +20,13 @@ def large_units(features: np.ndarray) -> list[Note]:
     largest = largest[largest > _LARGE * np.median(variances)]
     share = largest.sum() / variances.sum()
     message = (
-        f"{len(largest)} of {features.shape[1]:,} features hold {share:.0%} of the variance, as a few units of most "
-        "transformers do. Distances and simple readouts then see little else, so errors read high and dimensions low. "
-        "`standardize=True` gives every feature the same variance."
+        "{n_large} of {width:,} features hold {share:.0%} of the variance{in_models}. Distances and simple readouts "
+        "then see little else, so errors read high and dimensions low. `standardize=True` gives every feature the "
+        "same variance."
     )
-    return [Note(message, mark="large units", is_routine=True)] if share > 0.5 else []
+    fields: dict[str, object] = {"n_large": len(largest), "width": features.shape[1], "share": float(share)}
+    fields["in_models"] = ", as a few units of most transformers do"
+    return [Note("large units", message, fields, mark="large units", is_routine=True)] if share > 0.5 else []
 
 
 def z_scores(features: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import check_choice, check_number, warn
+from torchmanifold._errors import Note, check_choice, check_number, warn
 from torchmanifold._tensors import ROUNDING, Array, as_matrix, one_blas_thread, principal_directions
 from torchmanifold.solvers._active_set import solve_with_kernel
 from torchmanifold.solvers._batched import solve_in_batches
@@ -82,11 +82,12 @@ def project_onto_cones(
     converged = np.isfinite(solution.squared_norm)
     weights = np.where(converged[:, None], solution.weights / size, solution.squared_norm[:, None])
     if not converged.all():
-        warn(
+        message = (
             f"{(~converged).sum()} of {len(signs)} problems did not converge; "
             f"{np.isinf(solution.squared_norm).sum()} of them are infeasible, "
             "because their signs cannot be separated with a positive margin. See `.converged`."
         )
+        warn(Note("not converged", message))
     fields = (weights, solution.squared_norm, converged)
     return ConeProjection(*(torch.as_tensor(field, device=matrix.device) for field in fields))
 
@@ -166,7 +167,10 @@ def project_verified(
             solution = loose if shift <= _HARMLESS_SHIFT else solution
         if np.isfinite(solution.squared_norm).all():
             if floor > ROUNDING:
-                warn(f"The features are ill-conditioned: directions below {floor:.0e} of the strongest were dropped.")
+                message = (
+                    f"The features are ill-conditioned: directions below {floor:.0e} of the strongest were dropped."
+                )
+                warn(Note("ill-conditioned", message))
             return cleaned, solution
 
     # A saturated softmax has points that nearly coincide at every scale. Slack bounds their weights.

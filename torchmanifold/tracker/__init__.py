@@ -1,33 +1,40 @@
 """Measuring a model again and again. Only `Tracker` is public.
 
-The `Recorder` is the core: it holds the options and the report, and makes a measurement in four steps.
+A *driver* says when to measure: the `Tracker` in a plain loop, or a callback in its Trainer. Data then goes one way.
 
-1. `attach` finds the layers in a model, and gives an `AttachedModel`.
-2. `begin` gives a `LoaderPass`, which samples the layers' outputs while one loader goes through the model. Either
-   `run_pass` runs the model on it, or the pass *watches* a loop that does.
-3. `conclude` merges the samples of all processes, analyses them, and adds a `Measurement` for each layer to the report.
-   In its place, `hand_over` gives the merged samples to a worker process, and the results come out of `arrivals`.
-4. `publish` brings the files in the output folder up to date.
+    driver → session → collect → ranks → engine → journal → the driver's log
 
-A *driver* decides when those steps happen: the `Tracker` in a plain loop, and a callback in its Trainer.
+    session = Session(Config(layers=["hidden"]))
+    session.attach(model)
+    loader_pass = session.run(loader, "val", strict=True)    # or `begin`, to watch a loop that runs the model anyway
+    session.submit([loader_pass], epoch, step, Address())    # the ranks merge their samples, and an engine gets them
+    for measurements, address in session.poll():             # at once, or later with `background=True`
+        ...
+    session.finish()
 
-- `_recorder`, `_options`, `_attached_model`, `_pass`, `_merging`, `_conclusion`, `_folder`: the core, in the order
-  above. `_state` is what checkpoints hold of it.
-- `_background`, `_worker`: the work that goes on beside training, and its process. `_overhead` recommends it.
-- `_own_pass`: `run_pass`. `_shortcut` ends its forward passes early, and `_failures` stops all processes if one fails.
-- `_positions`, `_loaders`: where a process's batches lie in the data set, and how long a loader is.
-- `_tracker`, `_listing`: `Tracker` and `list_layers`.
-- `_schedule`, `_logging`: what the callbacks share: when to measure, and what TensorBoard and W&B get.
+Imports run down this list.
+
+    _tracker.py, _listing.py   `Tracker` and `list_layers`
+    drivers/                   what both callbacks share: when to measure, and what TensorBoard and W&B get
+    _session.py                `Session`, which takes a measurement through the parts below. `_overhead.py` times it
+    _journal.py, _state.py     the report and its files; what a checkpoint holds
+    engine/                    a `SampledPass` becomes measurements, in this process or in a worker
+    collect/                   a loader becomes a `SampledPass`
+    _ranks.py                  `Solo` or `Group`: all that depends on the other ranks of a distributed run
+    _config.py, _split.py      the options; the name of a split
 """
 
+from torchmanifold.tracker._config import WITHOUT_EFFECT, Config
+from torchmanifold.tracker._journal import harmlessly
 from torchmanifold.tracker._listing import LayerInfo, list_layers
-from torchmanifold.tracker._loaders import GroupedLoader, stream_limit
-from torchmanifold.tracker._logging import RunLog, flat_values
-from torchmanifold.tracker._options import WITHOUT_EFFECT
-from torchmanifold.tracker._own_pass import run_pass
-from torchmanifold.tracker._pass import LoaderPass
-from torchmanifold.tracker._recorder import Recorder
-from torchmanifold.tracker._schedule import Schedule
-from torchmanifold.tracker._tracker import Tracker, treat_as_a_repeat
+from torchmanifold.tracker._session import Session
+from torchmanifold.tracker._split import Split
+from torchmanifold.tracker._tracker import Tracker
+from torchmanifold.tracker.collect._loaders import DeclaredLoader, stream_limit
+from torchmanifold.tracker.collect._pass import LoaderPass
+from torchmanifold.tracker.collect._sampler import Sampler
+from torchmanifold.tracker.drivers._log import RunLog, flat_values
+from torchmanifold.tracker.drivers._schedule import Schedule
+from torchmanifold.tracker.engine._job import Address
 
 __all__ = ["Tracker"]

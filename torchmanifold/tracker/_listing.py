@@ -1,14 +1,15 @@
 """`list_layers`, which shows the user what can be measured in a model."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from torch import nn
 
-from torchmanifold.capture import INPUT, Layer, descendants, undisturbed, unwrap
-from torchmanifold.tracker._recorder import Recorder
+from torchmanifold._errors import WarnOnce
+from torchmanifold.capture import INPUT, Capture, CaptureOptions, Layer, descendants, own_run, unwrap
 
 
 @dataclass(frozen=True)
@@ -46,25 +47,19 @@ def list_layers(
     >>> list_layers(nn.Sequential(nn.Linear(3, 5), nn.ReLU()), torch.ones(2, 3))[1]
     LayerInfo(name='0', type='Linear', shape=(2, 5), n_calls=1, default=True)
     """
-    attached = Recorder(unpack=unpack, forward=forward, distributed=False).attach(model)
-    raw, choice = attached.moved(batch), attached.choice
-    assert choice.automatic is not None
-    layers = {layer.name: layer for layer in [Layer(INPUT, None), *choice.automatic.possible]}
-    layers |= {name: Layer(name, module) for name, module in descendants(unwrap(model))}
-    parts, candidates, choice.layers = attached.read(raw), choice.automatic.candidates, list(layers.values())
-    with undisturbed(model, raw, attached.warn, 0):
-        try:
-            attached.hooks.start(choice, parts, raw, np.arange(1), lambda name, candidates: [])
-            attached.run(parts, raw)
-            captured = attached.hooks.finish()
-        finally:
-            attached.hooks.abort()
-    choice.settle({name: one for name, one in captured.items() if one.layer in candidates}, strict=False)
+    capture = Capture(model, CaptureOptions(unpack=unpack, forward=forward), WarnOnce(), [])
+    read = capture.read(capture.moved(batch))
+    capture.choice.watch_too([Layer(INPUT, None), *(Layer(*named) for named in descendants(unwrap(model)))])
+    with own_run(capture, read.raw, seed=0), ExitStack() as afterwards:
+        afterwards.callback(capture.abort)
+        capture.start(read, np.arange(1), lambda name, candidates: [])
+        capture.run(read)
+        captured = capture.finish(strict=False)
+    kinds = {
+        name: type(output.layer.module).__name__ if output.layer.module is not None else "Input"
+        for name, output in captured.items()
+    }
     return [
-        LayerInfo(name, _type_name(one.layer), one.shape, one.n_calls, one.layer in choice.layers)
-        for name, one in captured.items()
+        LayerInfo(name, kinds[name], output.shape, output.n_calls, output.layer in capture.choice.layers)
+        for name, output in captured.items()
     ]
-
-
-def _type_name(layer: Layer) -> str:
-    return "Input" if layer.module is None else type(layer.module).__name__

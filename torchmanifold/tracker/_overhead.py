@@ -27,9 +27,9 @@ class OverheadClock:
         finally:
             self._spent += monotonic() - start
 
-    def advise(self, epoch: int | None, step: int | None, is_heard: bool) -> None:
+    def advise(self, epoch: int | None, step: int | None) -> None:
         """Call this before each measurement is analysed. Several splits of one time count as one."""
-        if self._has_spoken or not is_heard or (epoch, step) in self._times:
+        if self._has_spoken or (epoch, step) in self._times:
             return
         self._times = [*self._times[-1:], (epoch, step)]
         if self._start is None:

@@ -11,15 +11,14 @@ from torch import Tensor, nn
 
 from torchmanifold._errors import OptionError, check_count, progress_bar
 from torchmanifold.analyses import Analyses
-from torchmanifold.capture import Layers, Pooling
-from torchmanifold.report import Measurement, Report
-from torchmanifold.results import MOST_OVERLAP
-from torchmanifold.tracker._failures import stopping_together
-from torchmanifold.tracker._logging import flat_values
-from torchmanifold.tracker._options import halves_for
-from torchmanifold.tracker._own_pass import run_pass
-from torchmanifold.tracker._pass import NO_BATCH, LoaderPass
-from torchmanifold.tracker._recorder import Recorder
+from torchmanifold.capture import Layers, PoolingOption
+from torchmanifold.report import Report
+from torchmanifold.tracker._config import Config
+from torchmanifold.tracker._session import Session
+from torchmanifold.tracker.collect._merging import NO_BATCH
+from torchmanifold.tracker.collect._pass import LoaderPass
+from torchmanifold.tracker.drivers._log import flat_values
+from torchmanifold.tracker.engine._job import Address
 
 
 class Tracker:
@@ -67,7 +66,7 @@ class Tracker:
         analyses: Analyses | None = None,
         output_dir: str | os.PathLike[str] | None = None,
         *,
-        pooling: Pooling | Mapping[str, Pooling] = "flatten",
+        pooling: PoolingOption | Mapping[str, PoolingOption] = "flatten",
         select: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None = None,
         batch_dim: int | Mapping[str, int] | None = None,
         unpack: Callable[[Any], Any] | None = None,
@@ -81,41 +80,24 @@ class Tracker:
         background: bool = False,
         **sample_options: Any,
     ) -> None:
-        self._recorder = Recorder(
-            layers,
-            analyses,
-            output_dir,
-            pooling=pooling,
-            select=select,
-            batch_dim=batch_dim,
-            unpack=unpack,
-            forward=forward,
-            repeats=repeats,
-            per_step=per_step,
-            max_batches=max_batches,
-            plots=plots,
-            progress=progress,
-            distributed=distributed,
-            background=background,
-            **sample_options,
-        )
+        self._session = Session(Config.of(locals(), **sample_options))
         self.latest: dict[str, float] = {}
-        self._measured_times: set[tuple[str, int | None, int | None]] = set()
+        self._values_at: dict[tuple[str, int | None, int | None], int] = {}
+        """For each split, epoch and step that was measured, a hash of its values."""
         self._uncollected: list[tuple[int | None, int | None, dict[str, float]]] = []
         if model is not None:  # without one, it can still open a stored state
-            self._recorder.attach(model)
-            self._recorder.start_worker()
+            self._session.attach(model)
 
     @property
     def report(self) -> Report:
         """Every measurement so far. One that is made in the background is there once it is finished."""
-        self._recorder.receive()
-        return self._recorder.report
+        self._poll()
+        return self._session.journal.report
 
     @report.setter
     def report(self, report: Report) -> None:
-        self._recorder.receive(wait=True)
-        self._recorder.report = report
+        self._poll(wait=True)
+        self._session.journal.continue_with(report)
 
     def measure(
         self,
@@ -135,9 +117,9 @@ class Tracker:
             metrics: the run's own numbers for that time, such as its accuracy, to be shown beside ours.
             prefix: put before every returned key, to keep splits apart in a logger.
         """
-        one_pass = self._begin(loader, epoch, step, split)
-        run_pass(one_pass, progress=self._shows_progress)
-        return self._conclude(one_pass, epoch, step, metrics, prefix)
+        strict = self._check(loader, epoch, step, split)
+        loader_pass = self._session.run(loader, split, strict, progress=self._shows_progress)
+        return self._submit(loader_pass, epoch, step, metrics, prefix)
 
     def watch(
         self,
@@ -149,53 +131,57 @@ class Tracker:
         prefix: str = "",
     ) -> Iterator[Any]:
         """The batches of `loader`, for your own evaluation loop. When it ends, the values are in `latest`."""
-        one_pass = self._begin(loader, epoch, step, split)
-        self.latest = self.latest if self._recorder.background else {}
+        loader_pass = self._session.begin(loader, split, strict=self._check(loader, epoch, step, split))
         try:
             for raw in loader:
-                one_pass.watch_batch(raw)
+                loader_pass.watch_batch(raw)
                 yield raw
-                one_pass.finish_batch()
+                loader_pass.finish_batch()
         except GeneratorExit:
-            self._recorder.warn(
+            self._session.warn(
                 "The watched loop ended before its loader did, so nothing was measured. Shorten the loader."
             )
             raise
         finally:
-            one_pass.abort()
-        self._conclude(one_pass, epoch, step, None, prefix)
+            loader_pass.abort()
+        self._submit(loader_pass, epoch, step, None, prefix)
 
     def add_metrics(self, metrics: Mapping[str, Any], epoch: int | None = 0, step: int | None = None) -> None:
         """Keep the run's own numbers for that time, such as its accuracy. The page shows them beside ours."""
-        self._recorder.add_metrics(metrics, epoch, step)
-        self._recorder.publish()
+        self._session.add_metrics(metrics, epoch, step)
+        self._session.save()
 
     def collect(self) -> list[tuple[int | None, int | None, dict[str, float]]]:
         """With `background`, the epoch, step and values of each measurement that was finished since the last call.
 
         It never waits. Call it now and then to feed a logger, and once more after `finish`.
         """
-        self._take_arrivals()
+        self._poll()
         finished, self._uncollected = self._uncollected, []
         return finished
 
     def finish(self) -> None:
-        """Wait for what is measured in the background, and draw the page if it is not up to date."""
-        self._recorder.finish(do_all_come=None)
-        self._take_arrivals()
+        """Wait for what is measured in the background, and bring the files and the page up to date."""
+        self._session.finish(do_all_come=None)
+        self._poll()
 
     def state_dict(self) -> dict[str, Any]:
         """The report and any unfinished measurement, in plain types that `torch.load(weights_only=True)` accepts."""
-        self._recorder.receive()
-        return self._recorder.state_dict()
+        self._poll()
+        return self._session.state_dict()
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continue the report that `state_dict` returned, in place of the present one."""
-        self._recorder.load_state_dict(state_dict)
-        self._measured_times = set()
+        self._session.load_state_dict(state_dict)
+        self._values_at = {}
+        self._poll()
+        self._values_at = {}  # a resumed run may repeat the measurement that its state was saved in
 
-    def _begin(self, loader: Any, epoch: int | None, step: int | None, split: str) -> LoaderPass:
-        """Check the arguments of `measure` or `watch`, and start their pass."""
+    def _check(self, loader: Any, epoch: int | None, step: int | None, split: str) -> bool:
+        """Check the arguments of `measure` or `watch`, and say whether a fault in their pass is to raise.
+
+        It does only on a split's first measurement. Later it gives NaN and a warning.
+        """
         if isinstance(loader, Mapping):
             raise ValueError(
                 "Expected one loader, got a mapping. Measure each with its own `split`, or list one batch."
@@ -206,60 +192,41 @@ class Tracker:
         check_count("step", 0 if step is None else step, least=0)
         if not isinstance(split, str) or not split:
             raise OptionError(f"Expected `split` to be a name, such as 'train' or 'val', got {split!r}.")
-        with stopping_together(self._recorder.is_shared):
-            self._recorder.receive()  # so that this pass can use the memory of the last
-        # A fault in the pass raises only on a split's first measurement. Later it gives NaN and a warning.
-        return self._recorder.begin(loader, split, strict=split not in self._recorder.target_kinds)
+        self.latest = self.latest if self._session.config.background else {}
+        with self._session.ranks.failing_together():
+            self._poll()  # so that this pass can use the memory of the last
+        return split not in self._session.target_kinds
 
-    def _conclude(
-        self, one_pass: LoaderPass, epoch: int | None, step: int | None, metrics: Mapping[str, Any] | None, prefix: str
+    def _submit(
+        self, loader_pass: LoaderPass, epoch: int | None, step: int | None, metrics: Any, prefix: str
     ) -> dict[str, float]:
-        """Analyse a finished pass, save the report, and return the flat values."""
-        is_first = one_pass.split not in self._recorder.target_kinds
-        if is_first and one_pass.kinds is None and not self._recorder.is_shared:
-            raise ValueError(NO_BATCH)
-        epoch, step = (None if one is None else int(one) for one in (epoch, step))
-        time = (one_pass.split, epoch, step)
-        if self._recorder.background is None:
-            earlier = [one.values for one in self.report.measurements if (one.split, one.epoch, one.step) == time]
-            progress = partial(progress_bar, "Layers", is_wanted=self._shows_progress)
-            refuse = is_first and not self._recorder.is_shared
-            made = self._recorder.conclude([one_pass], epoch, step, progress=progress, refuse=refuse)
-            is_new = repr(earlier) != repr([one.values for one in made])
-            values = self.latest = _prefixed(made, prefix)
-        else:
-            self._recorder.hand_over([one_pass], epoch, step, tag=prefix)
-            made, is_new, values = self._recorder.unfinished, True, {}
-            self._take_arrivals()
+        """Have a finished pass analysed and the report saved. Return the flat values, unless they come later."""
+        session, refuse = self._session, loader_pass.is_strict and loader_pass.ranks.size == 1
+        if refuse and loader_pass.kinds is None:
+            raise ValueError(NO_BATCH.message)
+        epoch, step = (None if count is None else int(count) for count in (epoch, step))
+        progress = partial(progress_bar, "Layers", is_wanted=self._shows_progress)
+        if session.submit([loader_pass], epoch, step, Address(prefix), progress=progress, refuse=refuse):
+            session.add_metrics(metrics, epoch, step)
+        session.save()
+        self._poll(is_collected=session.config.background)
+        return {} if session.config.background else dict(self.latest)
 
-        self._recorder.add_metrics(metrics if made and metrics else {}, epoch, step)
-        if time in self._measured_times and is_new:
-            self._recorder.warn(
-                "A measurement replaced one of the same `epoch`, `step` and `split`. Pass them to keep both."
-            )
-        self._measured_times.add(time)
-        self._recorder.publish()
-        return dict(values)
-
-    def _take_arrivals(self) -> None:
-        for made, tag in self._recorder.arrivals():
-            self.latest = _prefixed(made, tag if isinstance(tag, str) else "")
-            self._uncollected.append((made[0].epoch, made[0].step, dict(self.latest)))
+    def _poll(self, wait: bool = False, is_collected: bool = True) -> None:
+        for made, address in self._session.poll(wait):
+            values, time = flat_values(made), (made[0].split, made[0].epoch, made[0].step)
+            self.latest = {address.prefix + key: value for key, value in values.items()}
+            if is_collected:
+                self._uncollected.append((made[0].epoch, made[0].step, dict(self.latest)))
+            earlier, self._values_at[time] = self._values_at.get(time), hash(repr(values))
+            if earlier not in (None, self._values_at[time]):
+                self._session.warn(
+                    "A measurement replaced one of the same `epoch`, `step` and `split`. Pass them to keep both."
+                )
 
     @property
     def _shows_progress(self) -> bool:
-        return self._recorder.shows_progress and self._recorder.is_first_process
-
-
-def treat_as_a_repeat(tracker: Tracker, repeats: int, share: float) -> None:
-    """Have a Tracker measure as one of so many `repeats`, though it is given only a `share` of the data."""
-    options = tracker._recorder.options
-    if share > MOST_OVERLAP or options.outputs.positional:
-        options.n_halves = halves_for(repeats)
-
-
-def _prefixed(measurements: list[Measurement], prefix: str) -> dict[str, float]:
-    return {prefix + key: value for key, value in flat_values(measurements).items()}
+        return self._session.config.progress and self._session.ranks.writes
 
 
 def _is_one_batch(loader: Any) -> bool:

@@ -257,3 +257,16 @@ def test_every_device_of_the_model_is_seeded_and_put_back(monkeypatch):
     with own_randomness(devices_of(model), 5):
         assert seeds == {0: 10, 1: 5, 2: 5}
     assert seeds == {0: 10, 1: 11, 2: 12}
+
+
+@pytest.mark.parametrize("name", ["Strategy", "Trainer", "Fabric", "NDFrame", "FSDPModule", "OrderedDict"])
+def test_a_users_class_is_not_taken_for_a_librarys_of_the_same_name(name):
+    def counting(self, inputs):
+        self.helper.count += 1
+        return self.network(inputs)
+
+    model = Lambda(counting, network=mlp())
+    model.helper = type(name, (), {})()
+    model.helper.count = 0
+    tm.probe(model, loader(), "network.hidden", QUICK)
+    assert model.helper.count == 0

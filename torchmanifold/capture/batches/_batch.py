@@ -18,15 +18,18 @@ from torchmanifold.capture.batches._masks import masks_in
 from torchmanifold.capture.batches._packing import PackedDocuments, as_documents
 from torchmanifold.capture.batches._parts import is_list_of_examples, unpacked_parts, usual_parts
 from torchmanifold.capture.batches._targets import TargetKind, Targets, read_targets
-from torchmanifold.capture.layers._options import OutputOptions
+from torchmanifold.capture.layers._options import CaptureOptions
 
 _FINGERPRINT_VALUES = 256
+_USUAL, _UNKNOWN = CaptureOptions(), ForwardParameters()
 
 
 @dataclass(frozen=True)
 class Batch:
     """A batch in one form, whatever form the loader gave it in."""
 
+    raw: Any
+    """What the loader gave."""
     inputs: Any
     """A mapping is passed as keywords, a plain tuple as positional arguments, and anything else as one argument."""
     keywords: Mapping[str, Any]
@@ -92,17 +95,12 @@ class Batch:
         return found
 
 
-def read_batch(
-    raw: Any,
-    unpack: Callable[[Any], Any] | None,
-    options: OutputOptions | None = None,
-    parameters: ForwardParameters | None = None,
-) -> Batch:
+def read_batch(raw: Any, options: CaptureOptions = _USUAL, parameters: ForwardParameters = _UNKNOWN) -> Batch:
     """Read what a loader yielded, with the user's `unpack` or else by convention.
 
     `parameters` are those of the `forward` that the inputs are for.
     """
-    options, parameters = options or OutputOptions(), parameters or ForwardParameters()
+    unpack = options.unpack
     parts = usual_parts(raw, parameters) if unpack is None else unpacked_parts(unpack(raw))
     lists_examples = is_list_of_examples(parts, parameters)
     inputs = list(parts.inputs) if lists_examples else parts.inputs
@@ -124,8 +122,9 @@ def read_batch(
     if unpack is not None or parts.keywords:
         named = dict(zip(parameters.positional, inputs, strict=False)) if type(inputs) is tuple else inputs
         masks = _merge_masks(masks, masks_in([named, parts.keywords], size))
-    notes = tuple(Note(message) for message in (parts.warning, hint) if message)
-    return Batch(inputs, parts.keywords, size, lists_examples, targets, masks, notes, documents, parts.guessed_targets)
+    notes = tuple(Note.of(message) for message in (parts.warning, hint) if message)
+    guessed = parts.guessed_targets
+    return Batch(raw, inputs, parts.keywords, size, lists_examples, targets, masks, notes, documents, guessed)
 
 
 def _merge_masks(in_raw: dict[str, Tensor], in_arguments: dict[str, Tensor]) -> dict[str, Tensor]:

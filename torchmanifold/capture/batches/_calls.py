@@ -86,6 +86,7 @@ class ModuleCall:
         positional = {names[place] if place < len(names) else str(place): one for place, one in enumerate(args)}
         return cls({**positional, **kwargs}, len(args))
 
+    @torch.no_grad()
     def run(self, module: nn.Module) -> Any:
         items = list(self.arguments.items())
         return module(*(value for _, value in items[: self.n_positional]), **dict(items[self.n_positional :]))

@@ -28,7 +28,7 @@ class BatchParts:
     """Further arguments that `forward` takes."""
     latents: Any = None
     warning: str | None = None
-    """A message for the user, if the roles are in doubt."""
+    """A message for the user, if the roles are a guess."""
     guessed_targets: Any = None
     """The targets again, if another item could be them."""
 

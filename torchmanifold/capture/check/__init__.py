@@ -9,8 +9,8 @@ model is run again on up to eight examples, with one thing changed each time. Ea
     another order       each row must follow its example, or else a permutation that the model applied must explain it
     less padding        the axis that shrinks holds the steps, by as much as its own mask, and no point may change
 
-What is found for a layer is its *layout*. A *doubt* is a note that its points may mislead. An *outermost call* is one
-that the user's loop makes itself, usually `model(inputs)`; these are the calls that the trials repeat.
+What is found for a layer is its *layout*. An *outermost call* is one that
+the user's loop makes itself, usually `model(inputs)`; these are the calls that the trials repeat.
 
     _detector.py     `LayoutDetector` decides when to check, and keeps the layouts
     _check.py        `LayoutCheck` runs the trials of one outermost call, and finds the batch axis

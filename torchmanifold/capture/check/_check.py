@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from torchmanifold._errors import Note, describe
+from torchmanifold.capture._early_stop import stopping_early, vocabulary_head
 from torchmanifold.capture._trees import first_tensor, map_leaves
 from torchmanifold.capture.batches._batch import Batch
 from torchmanifold.capture.batches._calls import ExampleSlicer, ModuleCall, UnrepeatableError
@@ -20,7 +21,7 @@ from torchmanifold.capture.check._independence import (
     changed_at,
     first_half_only,
     has_changed,
-    with_cautions,
+    with_dependence,
 )
 from torchmanifold.capture.check._layout import BatchAxis, OutputLayout
 from torchmanifold.capture.check._padding import CandidateMasks, MaskMatcher, PaddingComparison
@@ -29,55 +30,71 @@ from torchmanifold.capture.check._trial import AxesOf, TrialForward, TrialOutput
 from torchmanifold.capture.isolation._guard import SavedState
 from torchmanifold.capture.isolation._hooking import HOOKING
 from torchmanifold.capture.isolation._tensors import ExchangeRefusedError
-from torchmanifold.capture.layers._automatic import AutomaticChoice
+from torchmanifold.capture.layers._automatic import is_large_head
 from torchmanifold.capture.layers._flow import DataFlow
 from torchmanifold.capture.layers._names import Layer
-from torchmanifold.capture.layers._options import OutputOptions, for_layer
+from torchmanifold.capture.layers._options import CaptureOptions, for_layer
 
 _MOST_ROWS, _MOST_PASSES = 8, 4
 _UNCERTAIN_ORDER = Note(
+    "uncertain order",
     "Two runs of an example differ as much as two examples do, so the check cannot tell "
     "whether its rows follow their examples. It is very noisy, or mixes the examples of a batch.",
     mark="row order is uncertain",
+    rules_layer_out=True,
 )
 
 
 @dataclass
 class LayoutCheck:
-    """The experiments on one call of one module, which give the layouts of the `layers` inside it."""
+    """The experiments on one call of one module, which give the layouts of the layers inside it."""
 
     module: nn.Module
     call: ModuleCall
     batch: Batch
-    layers: list[Layer]
     names: Mapping[nn.Module, str]
     """The full name of each module of the model."""
-    options: OutputOptions
+    options: CaptureOptions
     is_sharded: bool
     """If so, every process must run the same trials, so those that depend on the data are left out."""
     square_axis: int | None
     """The likely batch axis of an argument whose first two axes both fit, or None if nothing speaks for either."""
     state: SavedState
     """What the module is returned to after each trial."""
-    automatic: AutomaticChoice | None
-    """If it is given, the first trial follows the data through all the `layers`, and the others keep its candidates."""
 
     def __post_init__(self) -> None:
         self._slicer = ExampleSlicer(self.batch.size, self.batch.lists_examples, self.square_axis or 0)
         self._rows = _some_rows(self.batch)
         self._n_passes = 0
+        # Rows of packed documents cannot be cut. A sharded model's other ranks may have such.
+        has_positions = positions_in(self.call.arguments) is not None
+        self._is_packed = self.batch.documents is not None or (self.is_sharded and has_positions)
         self._is_undecidable = False
         self.met_an_exchange = False
         """Whether the trials ended where the model exchanges data with other processes."""
 
-    def run(self) -> tuple[dict[tuple[str, int], OutputLayout], bool]:
-        """Return the layouts, by layer name and number of axes, and whether a batch with padding would settle more.
+    def dry_run(self) -> DataFlow:
+        """Follow the data through the module, on three examples if it takes so few, and else on the whole batch."""
+        with suppress(Exception):
+            if not self._is_packed:
+                return self._followed(self._slicer.take(self.call, self._rows[:3]), ExchangeRefusedError)
+        return self._followed(self.call, Exception)  # the real call will raise it again
+
+    def _followed(self, call: ModuleCall, ignored: type[Exception]) -> DataFlow:
+        flow, head = DataFlow(call.arguments), vocabulary_head(self.module)
+        # Any layer may yet be chosen, except for large logits.
+        spared = head if is_large_head(head) and not self.is_sharded else None
+        with suppress(ignored), self.state.running(0), flow.following(self.module), stopping_early([], spared, flow):
+            call.run(self.module)
+        return flow
+
+    def run(self, layers: list[Layer]) -> tuple[dict[tuple[str, int], OutputLayout], bool]:
+        """Return the layouts of `layers` by name and number of axes, and whether a padded batch would settle more.
 
         Raises `UnrepeatableError` if the call cannot be made again.
         """
-        # Rows of packed documents cannot be cut. A sharded model's other processes may have such.
-        if self.batch.documents is not None or (self.is_sharded and positions_in(self.call.arguments) is not None):
-            self._propose_candidates(None)
+        self._layers = layers
+        if self._is_packed:
             return ({} if self.is_sharded else self._layouts_that_mix_documents()), False
         fewer, base, axes_of = self._first_trials()
         order = other_order(len(self._rows))
@@ -97,12 +114,12 @@ class LayoutCheck:
             # That trial had one example fewer and another seed. Two more tell which of the two made the change.
             half = self._attempt(self._rows[first_half_only(len(order))], axes_of)
             reseeded = self._attempt(self._rows, axes_of, seed=1)
-            layouts = with_cautions(layouts, base, (half, reseeded, reordered), self.options.pooling)
+            layouts = with_dependence(layouts, base, (half, reseeded, reordered), self.options.pooling)
         found = {(name, len(base.outputs[name].shape)): layout for name, layout in layouts.items()}
         return found, any(one.may_hold_padding for one in found.values()) and not masks.have_padding
 
     def _layouts_that_mix_documents(self) -> dict[tuple[str, int], OutputLayout]:
-        """Overwrite the first of the packed documents, and caution the layers in which the second one changes."""
+        """Overwrite the first of the packed documents, and warn of the layers in which the second one changes."""
         documents, tokens, axis = self.batch.documents, first_tensor(self.call.arguments), BatchAxis(0)
         if documents is None or not isinstance(tokens, torch.Tensor) or tokens.shape[:2] != documents.shape:
             return {}
@@ -112,16 +129,12 @@ class LayoutCheck:
         arguments = map_leaves(self.call.arguments, lambda _, leaf: changed if leaf is tokens else leaf)
         calls, rows = (self.call, replace(self.call, arguments=arguments)), np.arange(len(tokens))
         base, other = (self._run(TrialForward(call, rows, {}, lambda *_: [axis])) for call in calls)
-        cautioned = OutputLayout(axis, cautions=(MIXES_DOCUMENTS,))
-        return {(name, 3): cautioned for name in changed_at(second.numpy(), documents.shape, base, other)}
+        layout = OutputLayout(axis, warnings=(MIXES_DOCUMENTS,))
+        return {(name, 3): layout for name in changed_at(second.numpy(), documents.shape, base, other)}
 
     def _first_trials(self) -> tuple[TrialForward | None, TrialForward, AxesOf]:
         """The trial with one example fewer, the base trial, and the axes that differ between them."""
-        fewer = None
-        try:
-            fewer = self._with_one_fewer()
-        finally:
-            self._propose_candidates(fewer)
+        fewer = self._with_one_fewer()
         if fewer is None:  # the model takes only whole batches
             self._rows = np.arange(self.batch.size)
         axes_of = _axes_that_shrink(fewer, len(self._rows))
@@ -129,18 +142,6 @@ class LayoutCheck:
             return fewer, self._trial(self._rows, axes_of), axes_of
         except Exception as error:  # the model's own
             raise UnrepeatableError(f"it then raises {describe(error)}") from error
-
-    def _propose_candidates(self, trial: TrialForward | None) -> None:
-        """Show `automatic` the flow of data in a trial, or else in the whole call, and go on with its candidates."""
-        if self.automatic is None:
-            return
-        if trial is None:
-            trial = TrialForward(self.call, np.arange(self.batch.size), self.batch.masks, lambda *_: [])
-            with suppress(Exception):  # the real call will raise it again
-                self._run(trial)
-        assert trial.flow is not None
-        self.automatic.propose(self.module, trial.flow)
-        self.layers, self.automatic = [one for one in self.layers if one in self.automatic.candidates], None
 
     def _with_one_fewer(self) -> TrialForward | None:
         """Run the trial that lacks the last example, or return None if the model refuses it.
@@ -209,11 +210,10 @@ class LayoutCheck:
 
     def _run(self, trial: TrialForward, seed: int = 0) -> TrialForward:
         """Run a trial in the mode that the model is in, and leave no trace."""
-        trial.flow = DataFlow(trial.call.arguments, trial) if self.automatic else None
         self._n_passes += 1
         with HOOKING.only_for(trial), self.state.running(seed):
             try:
-                trial.run(self.module, self.names, self.layers, self.options, may_stop=not self.is_sharded)
+                trial.run(self.module, self.names, self._layers, self.options, may_stop=not self.is_sharded)
             except ExchangeRefusedError:
                 self.met_an_exchange = True
         return trial
@@ -294,5 +294,5 @@ def _find_rows(name: str, base: TrialForward, reordered: TrialForward | None, or
     if axis.per_example > 1:  # its length was a multiple of the batch size by chance, as an expert's may be
         return OutputLayout(None)
     if verdicts[axis].follows:
-        return OutputLayout(axis, sketch.shape[1:], verdicts[axis].noise, doubts=(_UNCERTAIN_ORDER,))
+        return OutputLayout(axis, sketch.shape[1:], verdicts[axis].noise, warnings=(_UNCERTAIN_ORDER,))
     return OutputLayout(axis, sketch.shape[1:], is_reordered=True)

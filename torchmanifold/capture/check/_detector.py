@@ -3,6 +3,8 @@
 Only those calls are repeated, and not the user's step around them, which may log or update metrics.
 """
 
+import warnings
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,10 +24,11 @@ from torchmanifold.capture.isolation._guard import SavedState, Silencer
 from torchmanifold.capture.isolation._sharding import is_sharded
 from torchmanifold.capture.layers._automatic import AutomaticChoice
 from torchmanifold.capture.layers._names import Layer
-from torchmanifold.capture.layers._options import OutputOptions
+from torchmanifold.capture.layers._options import CaptureOptions
 
 _AFTER_AN_EXCHANGE = "it exchanges data with other processes before this layer"
 _TARGETS_ARE_AN_INPUT = Note(
+    "labels are an input",
     "The loop gives the model the item of the batch that is taken for the labels, so it is probably an input. Say "
     "which item the labels are with `unpack=`.",
     mark="labels are an input",
@@ -57,7 +60,9 @@ class KnownLayouts:
 class LayoutDetector:
     """Decides which batches of a run are checked, and remembers the results."""
 
-    def __init__(self, names: dict[nn.Module, str], options: OutputOptions, silencer: Silencer, warn: WarnOnce) -> None:
+    def __init__(
+        self, names: dict[nn.Module, str], options: CaptureOptions, silencer: Silencer, warn: WarnOnce
+    ) -> None:
         """`names` gives each module's full name, and has the model first."""
         self._names, self._options, self._silencer, self._warn = names, options, silencer, warn
         self._is_sharded = is_sharded(next(iter(names)))
@@ -96,22 +101,23 @@ class LayoutDetector:
         if _takes_the_targets(call, batch):
             known.notes = (_TARGETS_ARE_AN_INPUT,)
         given, own = first_tensor(call.arguments), first_tensor(batch.inputs)
-        layers = list(dict.fromkeys(layers + automatic.possible)) if automatic else layers
-        layers = _layers_in(module, layers, reads_the_input=given is own and not batch.lists_examples)
+        reads_the_input = given is own and not batch.lists_examples
+        layers = _layers_in(module, layers, reads_the_input)
         try:
             # It stays so for later calls, such as of a head on the shuffled features.
             known.is_permuted = given is not own and (known.is_permuted or _is_permuted(given, own, batch.size))
             axis = self._square_axis(given, own)
-            with self._silencer():
-                # Which trials are made depends on the data, so the other processes cannot be asked to take part.
+            with self._silencer(), ExitStack() as stack:
+                # Which trials are made depends on the data, so the other ranks cannot be asked to take part.
                 state = SavedState(module, call.arguments, may_exchange=self._is_sharded)
-                check = LayoutCheck(
-                    module, call, batch, layers, self._names, self._options, self._is_sharded, axis, state, automatic
-                )
-                try:
-                    layouts, awaits_padding = check.run()
-                finally:
-                    state.verify(self._warn)
+                stack.enter_context(state.verified(self._warn))
+                stack.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("ignore")  # the real call gives the model's own warnings
+                check = LayoutCheck(module, call, batch, self._names, self._options, self._is_sharded, axis, state)
+                if automatic:
+                    automatic.propose(module, check.dry_run())
+                    layers = _layers_in(module, automatic.candidates, reads_the_input)
+                layouts, awaits_padding = check.run(layers)
         except Exception as error:  # a hook must never break the model's forward pass
             known.failures |= {layer.name: describe(error) for layer in layers if layer.module is not None}
             return

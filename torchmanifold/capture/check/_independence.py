@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torchmanifold._errors import Note
+from torchmanifold.capture._pooling import Pooling
 from torchmanifold.capture.check._layout import BatchAxis, OutputLayout
 from torchmanifold.capture.check._row_order import change_between, other_order, rounding_floor, spread_of
 from torchmanifold.capture.check._trial import OutputSketch, TrialForward
@@ -16,12 +16,14 @@ from torchmanifold.capture.layers._options import for_layer
 _NOTICEABLE, _GREAT = 1e-3, 0.75
 """Squared changes of a point, as shares of the squared distance between different examples."""
 _DEPENDS_ON_THE_BATCH = Note(
+    "depends on its batch",
     "Its output for an example changes with the other examples of the batch, as with batch normalisation in training "
     "mode or without running statistics. On data that is sorted by class, that hides the classes. Call `model.eval()` "
     "before the loop, or mix the classes in every batch.",
     mark="depends on its batch",
 )
 MIXES_DOCUMENTS = Note(
+    "mixes documents",
     "Its output for a document changes with the one that is packed before it, so the model attends across documents. "
     "In transformers, turn `use_cache` off and give no mask, or else measure on a loader that does not pack.",
     mark=_DEPENDS_ON_THE_BATCH.mark,
@@ -58,10 +60,10 @@ def first_half_only(size: int) -> np.ndarray:
     return np.arange(size).clip(max=size // 2 - 1)
 
 
-def with_cautions(
+def with_dependence(
     layouts: dict[str, OutputLayout], base: TrialForward, trials: tuple[TrialForward | None, ...], pooling: Any
 ) -> dict[str, OutputLayout]:
-    """Add notes to the layouts of the layers that depend on their batch, or are mostly chance.
+    """Add warnings to the layouts of the layers that depend on their batch, or are mostly chance.
 
     The `trials` ran `first_half_only`, another seed, and another order. The first and the last had the seed of `base`,
     so dropout is the same in them. Rows that stayed in their places show any noise that no seed controls.
@@ -78,15 +80,15 @@ def with_cautions(
         # A shift that all of a map's positions share is small in the map, but survives pooling.
         spread = spread_of(own.rows) / (math.prod(own.shape[2:]) if len(own.shape) > 3 else 1)
         does_depend = change_between(own.rows[kept], half.rows[kept]) > _NOTICEABLE * spread + noise
-        cautions = [_DEPENDS_ON_THE_BATCH] if does_depend else []
+        warnings = [_DEPENDS_ON_THE_BATCH] if does_depend else []
 
         pairs = [(own.rows, reseeded.rows)]
-        if for_layer(pooling, name) == "mean" and own.steps:  # shuffled steps do not change a mean
+        if Pooling.of(for_layer(pooling, name) or "flatten").ignores_order and own.steps:
             pairs = [(own.steps[axis].mean(axis=1), reseeded.steps[axis].mean(axis=1)) for axis in own.steps]
         if all(change_between(first, second) > _GREAT * spread_of(first) > 0 for first, second in pairs):
             # Noise in a vector is a part of the code, but positions that move are read wrongly.
-            cautions += [Note(_RANDOM, mark="differs between passes", is_routine=len(own.shape) == 2)]
-        found[name] = replace(layout, cautions=tuple(cautions))
+            warnings += [Note("random", _RANDOM, mark="differs between passes", is_routine=len(own.shape) == 2)]
+        found[name] = layout.warning_of(*warnings)
     return found
 
 

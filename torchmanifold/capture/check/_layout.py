@@ -1,6 +1,6 @@
 """Holds what the check found out about a layer's output, and uses it to put an output into the batch's order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 from torch import Tensor
@@ -81,11 +81,13 @@ class OutputLayout:
     """With the batch first, the axis of the channels, if it could be followed."""
     may_hold_padding: bool = False
     """Whether it may run over padded steps, though no mask fits it."""
-    doubts: tuple[Note, ...] = ()
-    cautions: tuple[Note, ...] = ()
-    """Notes on how the model is run, which another choice of layers would not mend."""
+    warnings: tuple[Note, ...] = ()
     is_checked: bool = True
     """False for a stand-in that rests on the output's shape alone."""
+
+    def warning_of(self, *notes: Note) -> "OutputLayout":
+        """The same layout with further warnings."""
+        return replace(self, warnings=(*self.warnings, *notes))
 
     def batch_first(self, values: Tensor, size: int, input_sizes: tuple[int, ...]) -> Tensor:
         """The output with its `size` examples on axis 0.

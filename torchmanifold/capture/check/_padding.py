@@ -18,20 +18,26 @@ MaskWidths = dict[MaskRule, tuple[int, ...]]
 """For each rule, its number of steps in the base trial and, if there is one, in the trial with less padding."""
 
 UNMASKED = Note(
+    "no mask fits",
     "Its steps do not match those of any padding mask, so padding counts as data. Choose "
     "another layer, or cut it to the mask's steps with `select=`.",
     mark="padding counts as data",
+    rules_layer_out=True,
 )
 _TWO_MASKS = Note(
+    "two masks fit",
     "Two padding masks fit its steps, and the check could not tell which is its own. The first "
     "is used. Pad the two inputs to different lengths, or choose another layer.",
     mark="mask is uncertain",
+    rules_layer_out=True,
 )
 _DEPENDS_ON_PADDING = Note(
+    "depends on padding",
     "Its output for an example changes with the amount of padding, so its points partly measure length and the rest "
     "of the batch. The model ignores the mask there, or does not get it. Pass the mask to `forward`, or use inputs of "
     "one length.",
     mark="depends on padding",
+    rules_layer_out=True,
 )
 _NOTICEABLE = 0.01  # as a share of the squared distance between different points
 
@@ -73,7 +79,7 @@ class PaddingComparison:
     def judge(
         self, layout: OutputLayout, before: OutputSketch, after: OutputSketch, axis: int, rounding: float
     ) -> OutputLayout:
-        """Add a doubt to `layout` if its points changed by more than rounding and the layer's own noise explain.
+        """Add a warning to `layout` if its points changed by more than rounding and the layer's own noise explain.
 
         If it has a mask, the points are its valid steps along `axis`. Otherwise they are its whole examples.
         """
@@ -90,7 +96,7 @@ class PaddingComparison:
         spread = spread_of(before.rows if layout.mask is None else first)
         allowed = (_NOTICEABLE + 4 * layout.noise) * spread + rounding_floor(first, rounding)
         does_depend = spread > 0 and change_between(first, second) > allowed
-        return replace(layout, doubts=(*layout.doubts, _DEPENDS_ON_PADDING)) if does_depend else layout
+        return layout.warning_of(_DEPENDS_ON_PADDING) if does_depend else layout
 
     def with_added_steps(
         self, layout: OutputLayout, before: np.ndarray, after: np.ndarray, widths: MaskWidths, rounding: float
@@ -129,7 +135,7 @@ class PaddingComparison:
 
 
 class MaskMatcher:
-    """Gives each layer the mask whose width shrank as its own output did, or a doubt if no mask fits."""
+    """Gives each layer the mask whose width shrank as its own output did, or a warning if no mask fits."""
 
     def __init__(self, masks: CandidateMasks, comparison: PaddingComparison | None) -> None:
         """Without a `comparison`, when no padding could be cut, masks are matched by their widths alone."""
@@ -145,7 +151,7 @@ class MaskMatcher:
         self._has_decoder = any(map(belongs_to_decoder, paths))
 
     def match(self, name: str, layout: OutputLayout) -> OutputLayout:
-        """The layout of the layer `name`, with its mask, its axis of steps and any doubts about padding filled in."""
+        """The layout of the layer `name`, with its mask, its axis of steps and any warnings about padding filled in."""
         output = self._base.outputs[name]
         is_unreadable = layout.is_reordered and layout.permutation is None
         if not self._widths or layout.batch_axis is None or is_unreadable or output.knows_its_padding:
@@ -156,7 +162,7 @@ class MaskMatcher:
         if after is None or len(after.shape) != len(before.shape):
             return self._match_by_width(layout, before.shape, output)
         if len(before.shape) == 2 and before.shape[1] != after.shape[1]:  # token ids, or a score for each step
-            return layout if name == "input" else replace(layout, doubts=(UNMASKED,))
+            return layout if name == "input" else layout.warning_of(UNMASKED)
         return self._match_by_change(layout, before, after, output)
 
     def _follow_windows(self, trials: list[TrialForward]) -> None:
@@ -180,7 +186,7 @@ class MaskMatcher:
             axis = 1 if layout.mask and before.shape[1] == self._widths[layout.mask][0] else 2
             return self._comparison.judge(layout, before, after, axis, output.rounding)
         if len(changed) > 1 or len(before.shape) > 3:
-            return replace(layout, doubts=(UNMASKED,))
+            return layout.warning_of(UNMASKED)
 
         (axis,) = changed
         layout = replace(layout, step_axis=axis)
@@ -188,7 +194,7 @@ class MaskMatcher:
         steps = before.steps[axis], after.steps[axis]
         fitting = fitting or self._comparison.with_added_steps(layout, *steps, self._widths, output.rounding)
         if not fitting:
-            return replace(layout, doubts=(UNMASKED,))
+            return layout.warning_of(UNMASKED)
         return self._comparison.judge(self._choose(layout, fitting, output), before, after, axis, output.rounding)
 
     def _match_by_width(
@@ -206,13 +212,13 @@ class MaskMatcher:
         if self._has_decoder and belongs_to_decoder(output.full_name):
             fitting = [rule for rule in fitting if rule.source.belongs_to_decoder]
         elif not fitting and not only_uncut:
-            return replace(layout, may_hold_padding=True, doubts=(UNMASKED,) if self._masks.have_padding else ())
+            return replace(layout, may_hold_padding=True, warnings=(UNMASKED,) if self._masks.have_padding else ())
         return self._choose(layout, fitting, output) if fitting else layout
 
     def _choose(self, layout: OutputLayout, fitting: list[MaskRule], output: TrialOutput) -> OutputLayout:
         """Among masks that fit, take the last that was given to the layer or to a module around it.
 
-        A decoder's layer prefers a decoder's mask. If masks that differ still remain, the layout gets a doubt.
+        A decoder's layer prefers a decoder's mask. If masks that differ still remain, the layout gets a warning.
         """
         earlier = list(self._base.mask_log.masks)[: output.n_masks]
         around = [rule for rule in fitting if rule.source in earlier and _encloses(rule.source, output.full_name)]
@@ -223,7 +229,7 @@ class MaskMatcher:
             rivals = [rule for rule in rivals if rule.source.belongs_to_decoder == is_decoders] or rivals
         first, *others = (_valid_steps(rule, self._base) for rule in rivals)
         do_agree = all(first is not None and other is not None and first.equal(other) for other in others)
-        return replace(layout, mask=rivals[0], doubts=() if do_agree else (_TWO_MASKS,))
+        return replace(layout if do_agree else layout.warning_of(_TWO_MASKS), mask=rivals[0])
 
 
 def _valid_steps(rule: MaskRule, trial: TrialForward) -> Tensor | None:

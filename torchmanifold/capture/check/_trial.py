@@ -1,8 +1,7 @@
 """Runs one extra forward pass, and keeps small sketches of the layers' outputs for comparison with other passes."""
 
-import warnings
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeAlias
@@ -20,10 +19,8 @@ from torchmanifold.capture.check._layout import BatchAxis
 from torchmanifold.capture.check._mask_rules import SLIDING_MODULES, MaskLog, SlidingWindow
 from torchmanifold.capture.check._row_order import PermutationLog
 from torchmanifold.capture.isolation._hooking import HOOKING
-from torchmanifold.capture.layers._automatic import is_large_head
-from torchmanifold.capture.layers._flow import DataFlow
 from torchmanifold.capture.layers._names import Layer
-from torchmanifold.capture.layers._options import OutputOptions
+from torchmanifold.capture.layers._options import CaptureOptions
 from torchmanifold.sampling import sketch
 
 AxesOf: TypeAlias = Callable[[str, int, tuple[int, ...]], list[BatchAxis]]
@@ -74,8 +71,6 @@ class TrialForward:
         self.outputs: dict[str, TrialOutput] = {}
         self.mask_log = MaskLog(masks)
         self.permutations = PermutationLog(len(rows), owner=self)
-        self.flow: DataFlow | None = None
-        """Set this before `run` to have the data followed."""
         self._channels = ChannelLog()
         self.windows: list[tuple[SlidingWindow, int]] = []
         """The convolutions and poolings over steps that ran, each with the length of its input."""
@@ -87,17 +82,13 @@ class TrialForward:
         module: nn.Module,
         names: Mapping[nn.Module, str],
         layers: list[Layer],
-        options: OutputOptions,
+        options: CaptureOptions,
         may_stop: bool,
     ) -> None:
         """Call `module`, and sketch the outputs of `layers`. With `may_stop`, a language model's head is spared."""
         with ExitStack() as stack:
-            stack.enter_context(warnings.catch_warnings())
-            warnings.simplefilter("ignore")
             for inner in filter(names.__contains__, module.modules()):
                 stack.enter_context(HOOKING.hook(inner, self, partial(self._note_inputs, names[inner]), before=True))
-                if self.flow is not None:
-                    stack.enter_context(HOOKING.hook(inner, self, self.flow.leave))
             for layer in layers:
                 full_name = "" if layer.module is None else names.get(layer.module, layer.name)
                 note_output = partial(self._note_output, layer, full_name, options)
@@ -106,15 +97,11 @@ class TrialForward:
                 else:
                     stack.enter_context(HOOKING.hook(layer.module, self, note_output))
             head = vocabulary_head(module) if may_stop else None
-            if self.flow is not None:  # any layer may yet be chosen, except for large logits
-                layers, head = [], head if is_large_head(head) else None
-            with self.permutations, self._channels, self.flow or nullcontext(), stopping_early(layers, head, self):
+            with self.permutations, self._channels, stopping_early(layers, head, self):
                 self.call.run(module)
 
     def _note_inputs(self, name: str, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.mask_log.note(name, module, args, kwargs)
-        if self.flow is not None:
-            self.flow.enter(module, args, kwargs)
         if not args or not isinstance(args[0], Tensor) or args[0].ndim != 3 or args[0].is_nested:
             return
         window = SlidingWindow.of(module) if isinstance(module, SLIDING_MODULES) else None
@@ -123,7 +110,7 @@ class TrialForward:
         if isinstance(getattr(module, "batch_first", None), bool):
             self.declared_sizes.append(args[0].shape[0 if module.batch_first else 1])
 
-    def _note_output(self, layer: Layer, full_name: str, options: OutputOptions, _: Any, __: Any, output: Any) -> None:
+    def _note_output(self, layer: Layer, full_name: str, options: CaptureOptions, _: Any, __: Any, output: Any) -> None:
         """Sketch one output. Errors are dropped, because reading the real batch meets them again and reports them.
 
         If the layer names a call that this trial does not reach, that call comes from a later outermost call, and the

@@ -1,4 +1,4 @@
-"""The blocks in which we run a user's code: `without_trace` for a call, and `undisturbed` for a whole pass."""
+"""`SavedState`, to which a model and its data are returned after we have run the user's code."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -9,10 +9,9 @@ from torch import Tensor, nn
 
 from torchmanifold.capture.isolation._hooking import HOOKING
 from torchmanifold.capture.isolation._objects import SavedObjects
-from torchmanifold.capture.isolation._open_blocks import closing_open_blocks
 from torchmanifold.capture.isolation._randomness import devices_of, own_randomness
 from torchmanifold.capture.isolation._reach import reachable
-from torchmanifold.capture.isolation._sharding import is_sharded, is_weight, managed_tables, reshard
+from torchmanifold.capture.isolation._sharding import is_sharded, is_weight, managed_tables
 from torchmanifold.capture.isolation._tensors import TensorGuard
 
 Silencer: TypeAlias = Callable[[], AbstractContextManager[Any]]
@@ -52,10 +51,10 @@ class SavedState:
 
     @contextmanager
     def running(self, seed: int) -> Iterator[TensorGuard]:
-        """Run the block without gradients and with seeded generators, and then return to the saved state."""
+        """Run the block with seeded generators, and then return to the saved state."""
         try:
             # A compiled model would be compiled again for our pass, or never again.
-            with own_randomness(self._devices, seed), HOOKING.eagerly(), torch.no_grad(), self._tensors:
+            with own_randomness(self._devices, seed), HOOKING.eagerly(), self._tensors:
                 for module in self._modes:
                     if isinstance(module, nn.DataParallel):  # its copies run in threads that we cannot follow
                         vars(module)["forward"] = module.module.__call__
@@ -67,8 +66,15 @@ class SavedState:
                 if module.training != mode:  # a scripted module does not keep it in an attribute
                     module.training = mode
 
-    def verify(self, warn: Callable[[str], None]) -> None:
-        """Warn of anything that is not as it was saved."""
+    @contextmanager
+    def verified(self, warn: Callable[[str], None]) -> Iterator[None]:
+        """After the block, warn of anything that is not as it was saved."""
+        try:
+            yield
+        finally:
+            self._verify(warn)
+
+    def _verify(self, warn: Callable[[str], None]) -> None:
         # Whoever hands us an iterator as the loader expects it to be used up.
         names = list(dict.fromkeys([path for path in self._lost if path != "loader"] + self._tensors.moved()))
         if names:
@@ -80,30 +86,13 @@ class SavedState:
             )
 
 
-@contextmanager
-def without_trace(model: nn.Module, data: Any, warn: Callable[[str], None], seed: int) -> Iterator[TensorGuard]:
-    """Run the block once as `SavedState.running` does, and then tell `warn` of anything that could not be put back."""
-    state = SavedState(model, data)
-    try:
-        with state.running(seed) as guard:
-            yield guard
-    finally:
-        state.verify(warn)
-
-
-@contextmanager
-def undisturbed(model: nn.Module, loader: Any, warn: Callable[[str], None], seed: int) -> Iterator[TensorGuard]:
-    """`without_trace`, with the model in evaluation mode and the loader set to give the same order every time."""
-    with without_trace(model, loader, warn, seed) as guard:
-        for part in parts_of(loader):
-            vars(part).update({name: value for name, value in _FIRST_PASS.items() if name in vars(part)})
-            for name in ("generator", "synchronized_generator"):
-                if isinstance(vars(part).get(name), torch.Generator):
-                    vars(part)[name].manual_seed(seed)
-        model.eval()
-        with closing_open_blocks(loader, warn):
-            yield guard
-        reshard(model)
+def rewind(loader: Any, seed: int) -> None:
+    """Set a loader to give the same order every time. Call it within `SavedState.running`, which undoes that."""
+    for part in parts_of(loader):
+        vars(part).update({name: value for name, value in _FIRST_PASS.items() if name in vars(part)})
+        for name in ("generator", "synchronized_generator"):
+            if isinstance(vars(part).get(name), torch.Generator):
+                vars(part)[name].manual_seed(seed)
 
 
 def parts_of(loader: Any) -> list[Any]:

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchmanifold.capture.isolation._reach import UNSET, attributes_of, is_a, slot_value, slots_of
+from torchmanifold.capture._compat import is_a
+from torchmanifold.capture.isolation._reach import UNSET, attributes_of, slot_value, slots_of
 
 _ARRAY_BUDGET = 2**26  # bytes of NumPy arrays that are copied; nothing tells us when one is about to be written
 _SAMPLED_VALUES = 2**16  # of each of the other arrays
@@ -87,7 +88,7 @@ def _save(value: Any) -> Iterator[_Saved]:
         yield _Saved(None, partial(setattr, value.bit_generator, "state", value.bit_generator.state))
     elif issubclass(kind, Random) and not issubclass(kind, SystemRandom):
         yield _Saved(None, partial(value.setstate, value.getstate()))
-    elif is_a(kind, "NDFrame"):  # a table or a column of pandas; its values are reached as arrays
+    elif is_a(kind, "pandas.NDFrame"):  # a table or a column of pandas; its values are reached as arrays
         columns = value.copy(deep=False)
         yield _Saved(None, lambda: value._update_inplace(columns.copy(deep=False)))
     elif issubclass(kind, io.IOBase):
@@ -165,11 +166,11 @@ def _save_object(value: Any) -> _Saved:
 
 def _progress_of(iterator: Any, depth: int = 4) -> list[Any]:
     """Numbers that change when a built-in iterator, a generator or the iterator of a DataLoader gives an item."""
-    if is_a(type(iterator), "_BaseDataLoaderIter"):
+    if is_a(type(iterator), "torch._BaseDataLoaderIter"):
         return [iterator._num_yielded]
     frame = getattr(iterator, "gi_frame", None)
     held = gc.get_referents(iterator) + (list(frame.f_locals.values()) if frame else [])
-    progress = [operator.length_hint(iterator), frame and frame.f_lasti]
+    progress = [operator.length_hint(iterator), frame and frame.f_lineno]
     if type(iterator) in (count, cycle):  # these keep a counter that only their pickled form shows
         with suppress(TypeError), warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -1,9 +1,10 @@
 """The global random generators: Python's, NumPy's, and torch's on the CPU and on each device that a model uses."""
 
 import random
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,21 +22,33 @@ def devices_of(model: nn.Module) -> list[torch.device]:
     return [device for device in dict.fromkeys(devices) if device.type != "meta"] or [torch.device("cpu")]
 
 
+def remember_randomness(devices: Iterable[torch.device]) -> Callable[[], None]:
+    """A function that returns the global generators, with those of `devices`, to their present state."""
+    setters = ExitStack()
+    setters.callback(random.setstate, random.getstate())
+    setters.callback(np.random.set_state, np.random.get_state())
+    setters.callback(torch.set_rng_state, torch.get_rng_state())
+    for backend, device in _backends(devices):
+        setters.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+    return setters.close
+
+
 @contextmanager
-def own_randomness(devices: Iterable[torch.device], seed: int) -> Iterator[None]:
+def own_randomness(devices: Collection[torch.device], seed: int) -> Iterator[None]:
     """Seed the global generators, with those of `devices`, and put them all back afterwards."""
-    with ExitStack() as afterwards:
-        afterwards.callback(random.setstate, random.getstate())
-        afterwards.callback(np.random.set_state, np.random.get_state())
-        afterwards.callback(torch.set_rng_state, torch.get_rng_state())
+    put_back = remember_randomness(devices)
+    try:
         random.seed(seed)
         np.random.seed(seed % 2**32)
         torch.default_generator.manual_seed(seed)
-        for device in devices:
-            if device.type not in ("cpu", "meta"):
-                backend = torch.get_device_module(device)
-                afterwards.callback(backend.set_rng_state, backend.get_rng_state(device), device)
-                # `manual_seed` seeds the current device, which need not be this one.
-                with backend.device(device) if hasattr(backend, "device") else nullcontext():
-                    backend.manual_seed(seed)
+        for backend, device in _backends(devices):
+            # `manual_seed` seeds the current device, which need not be this one.
+            with backend.device(device) if hasattr(backend, "device") else nullcontext():
+                backend.manual_seed(seed)
         yield
+    finally:
+        put_back()
+
+
+def _backends(devices: Iterable[torch.device]) -> list[tuple[Any, torch.device]]:
+    return [(torch.get_device_module(device), device) for device in devices if device.type not in ("cpu", "meta")]

@@ -5,18 +5,20 @@ import multiprocessing.queues
 import queue
 import socket
 import threading
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import lru_cache, partial
 from random import Random
-from types import CellType, CodeType, FrameType, FunctionType, MemberDescriptorType, MethodType, ModuleType
+from types import CellType, FrameType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset
+
+from torchmanifold.capture._compat import is_a
 
 GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState, Random)
 UNSET = object()
@@ -27,8 +29,9 @@ _CONSTANTS = frozenset({type(None), bool, int, float, complex, str, bytes, torch
 _MOST_ITEMS, _MOST_OBJECTS = 1000, 50_000
 # These run the training, or stand for something outside the process. Rewinding them would do harm.
 _OUTSIDE_CLASSES = (
-    *("Trainer", "Fabric", "Strategy", "FullyShardedDataParallel", "DeepSpeedEngine"),
-    "_BaseDataLoaderIter",  # its counters must agree with the queues of its workers
+    *("lightning.Trainer", "lightning.Fabric", "lightning.Strategy", "transformers.Trainer"),
+    *("torch.FullyShardedDataParallel", "deepspeed.DeepSpeedEngine"),
+    "torch._BaseDataLoaderIter",  # its counters must agree with the queues of its workers
 )
 _OUTSIDE_PACKAGES = (
     *("asyncio.", "concurrent.", "enum.", "logging.", "multiprocessing.", "pathlib.", "queue.", "threading."),
@@ -41,7 +44,7 @@ def reachable(roots: Mapping[str, Any], into_iterators: bool = False) -> list[tu
     """Everything that can be reached from `roots`, each once, with a path such as `"model.encoder.weight"`.
 
     An object's attributes are listed as the dict that holds them. Of global variables, class attributes and closures,
-    only tensors and random generators are listed, and only those that the objects' own code names.
+    only tensors and random generators are listed, and only those in the files that define the objects' classes.
     With `into_iterators`, what an iterator holds is followed too, such as the local variables of a generator.
     """
     found, seen = [], set()
@@ -60,16 +63,6 @@ def reachable(roots: Mapping[str, Any], into_iterators: bool = False) -> list[tu
                 if into_iterators and issubclass(type(value), Iterator | FrameType | CellType):
                     waiting.extend((path, part) for part in _held_by(value))
     return found
-
-
-def is_a(kind: type, *names: str) -> bool:
-    """`issubclass` by name, for classes that are optional or slow to import."""
-    return not _names_of_bases(kind).isdisjoint(names)
-
-
-@lru_cache(maxsize=1024)
-def _names_of_bases(kind: type) -> frozenset[str]:
-    return frozenset(base.__name__ for base in kind.__mro__)
 
 
 def attributes_of(value: Any) -> dict[str, Any] | None:
@@ -106,11 +99,11 @@ def _parts(value: Any) -> Iterator[tuple[str, Any]]:
     kind: Any = type(value)
     if issubclass(kind, (Tensor, np.ndarray, *GENERATORS)):
         return
-    if is_a(kind, "NDFrame"):
+    if is_a(kind, "pandas.NDFrame"):
         yield from [("", block.values) for block in value._mgr.blocks]
         return
     if issubclass(kind, type | FunctionType):
-        yield from _named_by_code(value)
+        yield from _state_around(value)
     elif issubclass(kind, MethodType):
         yield from [("", value.__self__), ("", value.__func__)]
     elif issubclass(kind, partial):
@@ -140,7 +133,7 @@ def _is_module_dict(key: Any) -> bool:
 @lru_cache(maxsize=1024)
 def _is_outside(kind: type) -> bool:
     """Whether the attributes of such an object are left alone."""
-    if kind in _CONTAINERS or kind.__name__ == "OrderedDict" or issubclass(kind, type | FunctionType | ModuleType):
+    if kind in (*_CONTAINERS, OrderedDict) or issubclass(kind, type | FunctionType | ModuleType):
         return True
     if is_a(kind, *_OUTSIDE_CLASSES):
         return True
@@ -148,25 +141,19 @@ def _is_outside(kind: type) -> bool:
     return not issubclass(kind, nn.Module) and any(home.startswith(_OUTSIDE_PACKAGES) for home in homes)
 
 
-def _named_by_code(code: type | FunctionType) -> Iterable[tuple[str, Any]]:
-    """The tensors and generators that a class or a function names, and the functions that may name more."""
+def _state_around(code: type | FunctionType) -> Iterable[tuple[str, Any]]:
+    """The tensors and generators that a class or a function can name, and the functions that may name more."""
     if str(code.__module__).partition(".")[0] in ("torch", "lightning", "torchmanifold"):
         return []
     if isinstance(code, type):
         named, bases = dict(vars(code)), code.__bases__
     else:
-        named, bases = {name: code.__globals__.get(name) for name in _names_in(code.__code__)}, ()
+        named, bases = dict(code.__globals__), ()
         named |= {f"default {place}": value for place, value in enumerate(code.__defaults__ or ())}
-        for name, cell in zip(code.__code__.co_freevars, code.__closure__ or (), strict=True):
+        for place, cell in enumerate(code.__closure__ or ()):
             with suppress(ValueError):  # the variable is not assigned yet
-                named[name] = cell.cell_contents
-    state = [(f".{name}", one) for name, one in named.items() if issubclass(type(one), (Tensor, *GENERATORS))]
+                named[f"closure {place}"] = cell.cell_contents
+    state = [(f".{name}", value) for name, value in named.items() if issubclass(type(value), (Tensor, *GENERATORS))]
     # Functions are followed within one file, which keeps the search out of the libraries that they call.
     functions = [one for one in named.values() if type(one) is FunctionType and one.__module__ == code.__module__]
     return state + [("", one) for one in (*functions, *bases)]
-
-
-def _names_in(code: CodeType) -> list[str]:
-    """The global names and attributes that some code uses, also in its lambdas and comprehensions."""
-    inner = (one for one in code.co_consts if isinstance(one, CodeType))
-    return [*code.co_names, *(name for one in inner for name in _names_in(one))]

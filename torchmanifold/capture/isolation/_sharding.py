@@ -8,16 +8,16 @@ from typing import Any
 
 from torch import nn
 
-from torchmanifold.capture.isolation._reach import is_a
+from torchmanifold.capture._compat import is_a
 
 
 def is_sharded(model: nn.Module) -> bool:
     """Whether every forward pass needs all the processes."""
-    if any(is_a(type(module), "FSDPModule", "FullyShardedDataParallel") for module in model.modules()):
+    if any(is_a(type(module), "torch.FSDPModule", "torch.FullyShardedDataParallel") for module in model.modules()):
         return True
     # A part of a model that FSDP1 wraps has a flat parameter.
-    kinds = ("DTensor", "FlatParameter")
-    return any(type(one).__name__ in kinds or hasattr(one, "ds_id") for one in model.parameters())
+    kinds = ("torch.DTensor", "torch.FlatParameter")
+    return any(is_a(type(one), *kinds) or hasattr(one, "ds_id") for one in model.parameters())
 
 
 def is_weight(tensor: Any) -> bool:
@@ -35,9 +35,9 @@ def reshard(model: nn.Module) -> None:
     """Free the weights that FSDP keeps gathered after a forward pass. An optimiser step would make them stale."""
     module: Any
     for module in model.modules():
-        if is_a(type(module), "FSDPModule"):
+        if is_a(type(module), "torch.FSDPModule"):
             module.reshard()
-        elif is_a(type(module), "FullyShardedDataParallel") and module._is_root is not None:
+        elif is_a(type(module), "torch.FullyShardedDataParallel") and module._is_root is not None:
             from torch.distributed.fsdp._runtime_utils import _reshard  # slow to import
 
             if module._handle is not None and module._handle.uses_sharded_strategy:

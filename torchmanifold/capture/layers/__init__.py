@@ -7,5 +7,5 @@ model, so that compiling or distributing it changes no logged key.
     _names.py       `Layer`; from requests to layers; seeing through wrappers
     _automatic.py   `AutomaticChoice`, for when the user requests nothing
     _flow.py        `DataFlow`, from which it learns the ways that data takes through the model
-    _options.py     `OutputOptions`: the `pooling`, `select` and `batch_dim` of each layer
+    _options.py     `CaptureOptions`: the requests, and the `pooling`, `select` and `batch_dim` of each
 """

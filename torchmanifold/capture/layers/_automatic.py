@@ -54,7 +54,8 @@ class AutomaticChoice:
 
         self._find_the_classifier(layers, in_blocks, flow)
 
-        # The parts of a model's only block may serve as spares. Of several blocks, neither parts nor owners do.
+        # Spare layers fill up a small model. If it has several blocks, the modules inside and around them are no
+        # spares, since those would only repeat the blocks. If it has just one, its inner layers are all there is.
         taken = in_blocks.union(map(layers.__getitem__, main)) if len(blocks) > 1 else set()
         spare = [layer for layer, module in layers.items() if taken.isdisjoint(module.modules())]
         wanted = {*main, *self._before_the_classifier[:1], *(spare if len(outline) < 2 * _FEWEST else ())}

@@ -1,6 +1,7 @@
 """Follows the data through one forward pass, to tell the modules that all of it goes through from those beside it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,12 +37,12 @@ class DataFlow(TorchDispatchMode):
 
     supports_higher_order_operators = True
 
-    def __init__(self, arguments: Any, owner: object) -> None:
-        """`arguments` are those of the call. Operators count only while `HOOKING` is for `owner`."""
+    def __init__(self, arguments: Any) -> None:
+        """`arguments` are those of the call."""
         super().__init__()
         self.runs: dict[nn.Module, ModuleRun] = {}
         """In the order that they began."""
-        self._owner, self._now = owner, 0
+        self._now = 0
         self._value_in: dict[int, int] = {}
         self._made_at: list[int] = []
         self._reads: list[tuple[int, int]] = []
@@ -61,7 +62,7 @@ class DataFlow(TorchDispatchMode):
         made = [one for one in tensors_in(result) if writes or _key_of(one) not in old]
         # `zeros_like` and `new_ones` use only the shape of their argument.
         name = op.name()
-        uses_data = made and HOOKING.is_for(self._owner) and "_like" not in name and "::new_" not in name
+        uses_data = made and "_like" not in name and "::new_" not in name
         read = [one for one in given if uses_data and _key_of(one) in self._value_in]
         self._now += bool(read)
         self._reads += [(self._now, self._value_in[_key_of(one)]) for one in read if one.data.is_floating_point()]
@@ -69,13 +70,20 @@ class DataFlow(TorchDispatchMode):
         self._make(made, is_data=bool(read) or "empty" in name)
         return result
 
-    def enter(self, module: nn.Module, args: Any, kwargs: Any) -> None:
-        """A forward pre-hook."""
+    @contextmanager
+    def following(self, module: nn.Module) -> Iterator[None]:
+        """Follow the data through the call of `module` that is made in the block."""
+        with ExitStack() as hooks, HOOKING.only_for(self), self:
+            for inner in module.modules():
+                hooks.enter_context(HOOKING.hook(inner, self, self._enter, before=True))
+                hooks.enter_context(HOOKING.hook(inner, self, self._leave))
+            yield
+
+    def _enter(self, module: nn.Module, args: Any, kwargs: Any) -> None:
         self.runs.pop(module, None)
         self.runs[module] = ModuleRun(self._now, self._shown_by(first_tensor([args, kwargs])))
 
-    def leave(self, module: nn.Module, args: Any, output: Any) -> None:
-        """A forward hook."""
+    def _leave(self, module: nn.Module, args: Any, output: Any) -> None:
         run, first = self.runs[module], first_tensor(output)
         run.end, run.returned, run.n_axes = self._now, self._shown_by(first), 0 if first is None else first.data.ndim
 

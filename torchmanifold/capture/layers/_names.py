@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 from torch import nn
 
 from torchmanifold._errors import OptionError, closest
+from torchmanifold.capture._compat import is_a
 
 Layers: TypeAlias = str | type | Sequence[str | type]
 
@@ -17,7 +18,7 @@ _CONTAINERS = (nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)
 _DATA_PARALLEL = (nn.parallel.DistributedDataParallel, nn.DataParallel)
 # Where torch.compile, Fabric, activation checkpointing and FSDP keep the module that they wrap.
 _WRAPPED = ("_orig_mod", "_original_module", "_checkpoint_wrapped_module", "_fsdp_wrapped_module")
-_ADAPTED = {"PeftModel": "base_model", "PeftMixedModel": "base_model", "BaseTuner": "model"}
+_ADAPTED = {"peft.PeftModel": "base_model", "peft.PeftMixedModel": "base_model", "peft.BaseTuner": "model"}
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Layer:
 
 def unwrap(module: nn.Module) -> nn.Module:
     """The module inside the wrappers that compile, distribute or checkpoint it, which would change every name."""
-    if isinstance(module, _DATA_PARALLEL) or type(module).__name__ == "DeepSpeedEngine":
+    if isinstance(module, _DATA_PARALLEL) or is_a(type(module), "deepspeed.DeepSpeedEngine"):
         return unwrap(module.get_submodule("module"))
     for name in _WRAPPED:
         if name in module._modules:
@@ -63,12 +64,11 @@ def networks_of(module: nn.Module) -> list[nn.Module]:
 def children(module: nn.Module) -> dict[str, nn.Module]:
     """The direct children by name, unwrapped. Parametrisations compute weights, not features, and are left out."""
     named = {name: child for name, child in module._modules.items() if child is not None}
-    kinds = {kind.__name__ for kind in type(module).__mro__}
     # PEFT's wrappers call the `forward` of what they hold, past its hooks. So they stay, and show its children.
     for wrapper, inner in _ADAPTED.items():
-        if wrapper in kinds and inner in named:
+        if is_a(type(module), wrapper) and inner in named:
             return children(named.pop(inner)) | {name: unwrap(one) for name, one in named.items()}
-    if "ModulesToSaveWrapper" in kinds:
+    if is_a(type(module), "peft.ModulesToSaveWrapper"):
         saved: Any = module
         active = [saved.active_adapter] if isinstance(saved.active_adapter, str) else saved.active_adapter
         in_use = [name for name in active if name in saved.modules_to_save and not saved.disable_adapters]

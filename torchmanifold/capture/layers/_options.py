@@ -1,36 +1,36 @@
-"""The options that say how each layer's output becomes points."""
+"""The options that say how a batch is read, which layers are measured, and how their outputs become points."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 from torch import Tensor
 
-from torchmanifold._errors import OptionError, check_choice, check_count, closest
+from torchmanifold._errors import OptionError, check_count, closest
+from torchmanifold.capture._pooling import Pooling, PoolingOption
 from torchmanifold.capture._trees import main_tensor
 from torchmanifold.capture.layers._names import INPUT, Layer, is_match
 
-Pooling: TypeAlias = str | Callable[[Tensor], Tensor]
-
-_POOLINGS = ("flatten", "mean", "cls", "last", "steps", "pixels")
-_POSITIONAL = ("steps", "pixels")
-
 
 @dataclass(frozen=True)
-class OutputOptions:
-    """The user's `pooling`, `select` and `batch_dim`.
+class CaptureOptions:
+    """The options of `Tracker` that concern the model and its batches.
 
-    Each is one value for all layers, or a mapping from layer globs to values, in which the first glob that fits counts.
+    `pooling`, `select` and `batch_dim` are each one value for all layers, or a mapping from layer globs to values, in
+    which the first glob that fits counts.
     """
 
-    pooling: Pooling | Mapping[str, Pooling] = "flatten"
+    pooling: PoolingOption | Mapping[str, PoolingOption] = "flatten"
     select: Callable[[Any], Any] | Mapping[str, Callable[[Any], Any]] | None = None
     batch_dim: int | Mapping[str, int] | None = None
+    layers: list[str] | None = None
+    """The user's requests, from `as_requests`."""
+    unpack: Callable[[Any], Any] | None = None
+    forward: Callable[[Any, Any], Any] | None = None
 
     def __post_init__(self) -> None:
         for pooling in _values(self.pooling):
-            if not callable(pooling):
-                check_choice("pooling", pooling, _POOLINGS)
+            Pooling.of(pooling)
         if not all(select is None or callable(select) for select in _values(self.select)):
             raise OptionError(f"Expected `select` to be a function of a layer's output, got {self.select!r}.")
         for axis in _values(self.batch_dim):
@@ -48,8 +48,8 @@ class OutputOptions:
 
     @property
     def positional(self) -> set[str]:
-        """The poolings in use that make a point of each step or pixel."""
-        return {pooling for pooling in _POSITIONAL if pooling in _values(self.pooling)}
+        """The `positions`, such as "steps", of which the poolings in use make points."""
+        return set(filter(None, (Pooling.of(option).positions for option in _values(self.pooling))))
 
     @property
     def input_axis(self) -> int | None:
@@ -57,15 +57,10 @@ class OutputOptions:
         return for_layer(self.batch_dim, INPUT)
 
     def pooling_of(self, layer: Layer) -> Pooling:
-        """The pooling of one layer.
-
-        Unless a mapping names the input, "mean", "cls" and functions leave it flattened: the mean of an image's pixels
-        would be no baseline to compare the layers with.
-        """
-        is_for_the_input = isinstance(self.pooling, Mapping) or self.pooling in ("last", *_POSITIONAL)
-        if layer.module is None and not is_for_the_input:
-            return "flatten"
-        return for_layer(self.pooling, layer.name) or "flatten"
+        """The pooling of one layer. A mapping that names the input applies to it, whatever the pooling."""
+        pooling = Pooling.of(for_layer(self.pooling, layer.name) or "flatten")
+        is_meant = layer.module is not None or isinstance(self.pooling, Mapping) or pooling.applies_to_input
+        return pooling if is_meant else Pooling.of("flatten")
 
     def tensor_of(self, layer: Layer, output: Any) -> tuple[Tensor, Tensor | None]:
         """The `main_tensor` of what `select` picks from an output. Only a mapping applies `select` to the input."""

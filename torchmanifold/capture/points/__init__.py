@@ -9,5 +9,4 @@ same layer can still replace them. A *cell* is a layer that is called once for e
     _arranging.py    `OutputArranger` applies the layout that the check found
     _channels.py     `ChannelFinder` says which axis holds the channels
     _candidates.py   the points of each pooling, with their examples, positions and labels
-    _pooling.py      one point for each example: flattened, averaged, or its first or last step
 """

@@ -13,7 +13,7 @@ from torchmanifold.capture.check._mask_rules import MaskLog, MaskRule
 from torchmanifold.capture.check._padding import UNMASKED
 from torchmanifold.capture.check._row_order import PermutationLog
 from torchmanifold.capture.layers._names import Layer
-from torchmanifold.capture.layers._options import OutputOptions, for_layer
+from torchmanifold.capture.layers._options import CaptureOptions, for_layer
 from torchmanifold.capture.points._candidates import ArrangedOutput
 from torchmanifold.capture.points._channels import ChannelFinder
 
@@ -26,7 +26,7 @@ _UNCHECKED = (
 class OutputArranger:
     """Arranges the outputs of one batch. The hooks renew and fill its two logs during each outermost call."""
 
-    def __init__(self, batch: Batch, options: OutputOptions, known: KnownLayouts, channels: ChannelFinder) -> None:
+    def __init__(self, batch: Batch, options: CaptureOptions, known: KnownLayouts, channels: ChannelFinder) -> None:
         self.batch, self.options, self.known, self._channels = batch, options, known, channels
         self.mask_log, self.permutations = MaskLog(batch.masks), PermutationLog(batch.size, owner=None)
         self.is_like_the_checked_call = True
@@ -40,7 +40,7 @@ class OutputArranger:
     def arrange(
         self, layer: Layer, values: Tensor, valid: Tensor | None, call: int
     ) -> tuple[ArrangedOutput, OutputLayout]:
-        """Return the arranged output, and the layout that was used, with the doubts that hold for this batch.
+        """Return the arranged output, and the layout that was used, with the warnings that hold for this batch.
 
         `valid` is the mask that a packed or nested output carries, and `call` counts the layer's calls from 0.
         """
@@ -50,15 +50,16 @@ class OutputArranger:
             return ArrangedOutput(values, layout.in_order(valid, self.permutations.orders), is_trimmed=True), layout
         if values.ndim > 2:
             return self._arrange_positions(layer, layout, values)
-        # A cell's last call may be on padding, but that is no cause for doubt if only its valid steps are read.
         valid = self._mask_for_a_cell(layer, call)
-        return ArrangedOutput(values, valid, call=call), layout if valid is None else replace(layout, doubts=())
+        if valid is not None:  # a cell's last call may be on padding, but only its valid steps are read
+            layout = replace(layout, warnings=tuple(note for note in layout.warnings if not note.rules_layer_out))
+        return ArrangedOutput(values, valid, call=call), layout
 
-    def advice_for(self, layer: Layer, layout: OutputLayout) -> tuple[Note, ...]:
-        """What the check has to say that is no reason to leave the layer out, such as why it could not be checked."""
+    def warnings_for(self, layer: Layer, layout: OutputLayout) -> list[Note]:
+        """All that the check has to say of a layer, such as why it could not be checked."""
         cause = None if layout.is_checked else self.known.failures.get(layer.name)
-        notes = (Note(_UNCHECKED.format(cause.rstrip(".")), mark="not checked"),) if cause else ()
-        return (*notes, *layout.cautions, *self.known.notes)
+        unchecked = [Note("not checked", _UNCHECKED.format(cause.rstrip(".")), mark="not checked")] if cause else []
+        return [*layout.warnings, *unchecked, *self.known.notes]
 
     def _layouts(self) -> dict[tuple[str, int], OutputLayout]:
         return self.known.layouts if self.is_like_the_checked_call else {}
@@ -91,9 +92,9 @@ class OutputArranger:
         channel_axis = values.ndim - 1
         if layout.step_axis is not None and values.ndim == 3:
             channel_axis = 3 - layout.step_axis
-        elif rules or (pooling != "flatten" and not callable(pooling)):
+        elif rules or pooling.needs_channels:
             channel_axis = layout.channel_axis or self._channels.axis(layer.name, tuple(values.shape))
-        if callable(pooling) and channel_axis != values.ndim - 1:  # the function gets the layer's own axes
+        if not (pooling.needs_channels or pooling.is_flat) and channel_axis != values.ndim - 1:
             return ArrangedOutput(values), layout
 
         channels_last = values.movedim(channel_axis, -1)
@@ -101,8 +102,8 @@ class OutputArranger:
         if masked is not None:
             return masked, layout
         if (rules or layout.may_hold_padding) and not all(mask.all() for mask in logged.values()):
-            layout = replace(layout, doubts=layout.doubts or (UNMASKED,))
-        values = values if pooling == "flatten" else channels_last
+            layout = layout.warning_of(UNMASKED)
+        values = channels_last if pooling.needs_channels else values
         return ArrangedOutput(values, is_subsampled=self._channels.shortens_steps), layout
 
     def _mask_rules(self, layout: OutputLayout) -> list[MaskRule]:
@@ -128,6 +129,8 @@ class OutputArranger:
     def _mask_for_a_cell(self, layer: Layer, call: int) -> Tensor | None:
         """The batch's only mask, if the layer's calls are read as its steps."""
         masks = list(self.batch.masks.values())
-        is_stepping = self.options.pooling_of(layer) == "steps" and len(masks) == 1 and call < masks[0].shape[1]
+        is_stepping = (
+            self.options.pooling_of(layer).positions == "steps" and len(masks) == 1 and call < masks[0].shape[1]
+        )
         # A layer that runs once is no cell, and its one row is no padding.
         return masks[0] if is_stepping and (call > 0 or masks[0][:, 0].all()) else None

@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmanifold.capture._pooling import Pooling, require_sequence
 from torchmanifold.capture._trees import first_shape
 from torchmanifold.capture.batches._batch import Batch
-from torchmanifold.capture.layers._options import Pooling
-from torchmanifold.capture.points._pooling import pool, require_sequence
 from torchmanifold.sampling import CandidatePoints
 
 _NO_POSITIONS = (
@@ -24,7 +23,7 @@ class ArrangedOutput:
     """A layer's output with the examples first and in the batch's order, and what is known about its steps."""
 
     values: Tensor
-    """Its channels are last if `valid` is set, or if the pooling is a name other than "flatten"."""
+    """Its channels are last if `valid` is set, or if the pooling needs them."""
     valid: Tensor | None = None
     """`(examples, steps)`, False for padding."""
     added_steps: tuple[int, int] = (0, 0)
@@ -40,20 +39,19 @@ class ArrangedOutput:
 def candidates_of(output: ArrangedOutput, pooling: Pooling, wanted: np.ndarray, batch: Batch) -> CandidatePoints:
     """The points of an output under `pooling`. If each example gives one point, only the `wanted` ones are pooled."""
     label_map = batch.label_map
-    if pooling == "steps":
+    if pooling.positions == "steps":
         return _one_step(output, label_map) if output.values.ndim < 3 else _steps(output, label_map)
-    if label_map is not None and pooling != "pixels":
-        raise ValueError(_NO_POSITIONS)
-    if pooling == "pixels":
+    if pooling.positions == "pixels":
         return _pixels(output, label_map, first_shape(batch.inputs))
-    if pooling == "flatten" and output.valid is None:
+    if label_map is not None:
+        raise ValueError(_NO_POSITIONS)
+    if pooling.is_flat and output.valid is None:  # the sample copies only the wanted rows
         return CandidatePoints(output.values, wanted, wanted)
 
     index = torch.from_numpy(wanted).to(output.values.device)
     valid = None if output.valid is None else output.valid.to(index.device)[index]
-    pooled = pool(output.values[index], valid, pooling)
-    ragged = valid is not None and pooling == "flatten"
-    return CandidatePoints(pooled, np.arange(len(wanted)), wanted, ragged=ragged)
+    pooled = pooling.pool(output.values[index], valid)
+    return CandidatePoints(pooled, np.arange(len(wanted)), wanted, ragged=pooling.is_flat)
 
 
 def _one_step(output: ArrangedOutput, label_map: np.ndarray | None) -> CandidatePoints:

@@ -1,7 +1,7 @@
 """Reads each layer's output as its hook fires, and keeps the result until the batch has ended."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import Note, describe
+from torchmanifold._errors import Note
 from torchmanifold.capture.check._layout import NoBatchAxisError
 from torchmanifold.capture.layers._names import Layer
 from torchmanifold.capture.points._arranging import OutputArranger
@@ -20,14 +20,17 @@ Stage: TypeAlias = Callable[[str, CandidatePoints], list[StagedPoints]]
 """Given a layer's name and its candidates, copies the points that the samples want."""
 
 _FLATTENED_PADDING = Note(
+    "flattened padding",
     "Its padded sequences are flattened, which mostly measures their lengths and the "
     "positions of their tokens. Pass `pooling='mean'`.",
     mark="padded steps flattened",
 )
 _FLATTENED_INPUT = Note(
+    "flattened input",
     f"{_FLATTENED_PADDING.message} The input is pooled only where a mapping names it, as "
     "`pooling={'*': 'mean'}` does.",
     mark=_FLATTENED_PADDING.mark,
+    rules_layer_out=True,
 )
 
 
@@ -44,24 +47,11 @@ class CapturedLayer:
     """The points that the samples copied, for the tracker to commit."""
     error: Exception | None = None
     """Why it could not be read."""
-    doubts: tuple[Note, ...] = ()
-    """Reasons to distrust its points. A layer that has any is not chosen automatically, if others have none."""
-    advice: tuple[Note, ...] = ()
-    """Notes on how the layer was used, which do not count against choosing it."""
+    warnings: list[Note] = field(default_factory=list)
     n_steps_read: int = 0
     """How many of its calls were read as the steps of a cell."""
     deferred: Callable[[], None] | None = None
     """Reads a copy of its output, once its mask or its layout is known."""
-
-    @property
-    def notes(self) -> list[Note]:
-        """Everything to tell the user about this layer: its doubts, then its advice."""
-        return [*self.doubts, *self.advice]
-
-    @property
-    def problem(self) -> str | None:
-        """The error as a message for the user."""
-        return None if self.error is None else describe(self.error)
 
 
 class OpenBatch:
@@ -130,16 +120,13 @@ class OpenBatch:
         """Arrange, pool and stage an output. A cell's calls add up as steps; any other replaces the earlier points."""
         arranger, pooling = self.arranger, self.arranger.options.pooling_of(captured.layer)
         output, layout = arranger.arrange(captured.layer, values, valid, call)
-        captured.doubts, captured.advice = layout.doubts, arranger.advice_for(captured.layer, layout)
+        captured.warnings = arranger.warnings_for(captured.layer, layout)
         candidates = candidates_of(output, pooling, self._wanted, arranger.batch)
-        flattens_padding = pooling == "flatten" and output.valid is not None and not output.valid.all()
-        if flattens_padding and captured.layer.module is None:
-            captured.doubts += (_FLATTENED_INPUT,)
-        elif flattens_padding:
-            captured.advice += (_FLATTENED_PADDING,)
+        if pooling.is_flat and output.valid is not None and not output.valid.all():
+            captured.warnings.append(_FLATTENED_INPUT if captured.layer.module is None else _FLATTENED_PADDING)
 
         staged = self._stage(captured.layer.name, candidates)
-        is_a_step = pooling == "steps" and output.values.ndim < 3
+        is_a_step = pooling.positions == "steps" and output.values.ndim < 3
         captured.staged = [*(captured.staged or ()), *staged] if is_a_step and captured.n_steps_read else staged
         captured.n_steps_read = captured.n_steps_read + 1 if is_a_step else 0
 

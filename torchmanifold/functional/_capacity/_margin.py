@@ -54,7 +54,7 @@ def margin(features: Array, labels: Array) -> MarginResult:
         margins[rows] = project_with_free_intercept(problems, "auto").squared_norm ** -0.5
     if len(rows) < len(signs):
         message = f"{len(signs) - len(rows)} of {len(signs)} classes are not linearly separable, and have no margin."
-        warn(Note(message, is_routine=True))
+        warn(Note("inseparable", message, is_routine=True))
     mean = margins[rows].mean() if len(rows) else np.nan
     values = {"mean": mean, "separable_fraction": is_separable.mean(), "class_margin": margins}
     return MarginResult(classes=manifolds.classes, **as_tensors_on(cloud.points.device, values))

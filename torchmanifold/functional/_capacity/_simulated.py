@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import warn
+from torchmanifold._errors import Note, warn
 from torchmanifold._tensors import ROUNDING, Array, Random, check_size, one_blas_thread, principal_directions
 from torchmanifold.functional._capacity._task import check_task, draw_dichotomies, preprocess, split_task
 from torchmanifold.functional._manifolds import Manifolds, as_manifolds
@@ -78,11 +78,13 @@ def simulated_capacity(
     curves = ((critical[..., None] <= dimensions) & separable[..., None]).double().mean(dim=(1, 2))
     median = torch.stack([_crossing(curve) for curve in curves])
     if not separable.all():
-        warn(
-            f"{float((~separable).double().mean()):.0%} of the dichotomies are not separable at all, so "
-            "their critical dimension lies beyond the features at hand. It is counted as the rank, which "
-            "makes `capacity` too high. Use a wider layer or fewer points per class."
+        message = (
+            "{share:.0%} of the dichotomies are not separable at all, so their critical dimension lies beyond the "
+            "features at hand. It is counted as the rank, which makes `capacity` too high. Use "
+            "{more_features} or fewer points per class."
         )
+        fields = {"share": float((~separable).double().mean()), "more_features": "a wider layer"}
+        warn(Note("inseparable", message, fields))
     return SimulatedResult(
         capacity=(n_classes / critical.mean(dim=(1, 2))).mean(),
         critical_dimension=critical.mean(),

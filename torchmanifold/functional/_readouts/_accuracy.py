@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import warn
+from torchmanifold._errors import Note, warn
 from torchmanifold._tensors import Random
 from torchmanifold.functional._manifolds import Manifolds
 
@@ -78,10 +78,11 @@ def testable_classes(manifolds: Manifolds, part_of: Tensor) -> Tensor:
         )
     names = [repr(label) for label, testable in zip(classes, is_testable.tolist(), strict=True) if not testable]
     if names:
-        warn(
+        message = (
             f"{len(names)} of {len(classes)} classes come from too few examples to be both learnt and tested, "
             f"and are left out of the accuracy. The first is {names[0]}."
         )
+        warn(Note("untestable classes", message))
     return is_testable
 
 

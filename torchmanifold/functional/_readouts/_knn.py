@@ -71,4 +71,4 @@ def _warn_of_small_classes(classes: np.ndarray, examples: np.ndarray, k: int) ->
             f"{len(set(classes[is_outvoted]))} classes have too few points to win a vote of {k}, so the accuracy reads "
             f"low. Add examples, or set `k` to {2 * n_classmates[is_outvoted].min() - 1}."
         )
-        warn(Note(message, mark="small classes"))
+        warn(Note("small classes", message, mark="small classes"))

@@ -5,26 +5,20 @@ such as which classes it has.
 """
 
 import inspect
-import math
 import zlib
-from collections.abc import Container, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from functools import partial
-from itertools import islice
-from operator import attrgetter, itemgetter
 from typing import Any
-
-import numpy as np
-from torch import Tensor, nn
 
 from torchmanifold.analyses import ANALYSES, FROM_SAMPLE, Measurement, owner_condition
 from torchmanifold.results.records._plain import plain
 from torchmanifold.results.records._records import Records, glossary_of
+from torchmanifold.results.records._sources import text_of
 
-OF_THE_LAYER = ("pooling", "select", "code of pooling", "code of select")
-"""Conditions that each layer has its own of. They say how it is read, and need not be equal between layers."""
+OF_THE_LAYER = ("pooling", "select", "source of pooling", "source of select", "code of pooling", "code of select")
+"""Conditions that each layer has its own of. They say how it is read, and need not be equal between layers.
+Older reports have a hash of compiled code, which depends on the version of Python, under the last two names."""
 _EFFORT = ("n_draws", "n_tasks", "n_centers", "n_shuffles", "solver", "seed")
 """Options that change how closely a value is measured, and not what is measured."""
 _LONGEST = 40
@@ -40,7 +34,7 @@ def conditions_of(settings: Mapping[str, Any], users: Container[str]) -> dict[st
         if name in settings:
             conditions[name] = str(plain(settings[name]))
         if callable(settings.get(name)):
-            conditions[f"code of {name}"] = _digest(_code_of(settings[name]))
+            conditions[f"source of {name}"] = _digest(text_of(settings[name]))
 
     analyses = settings.get("analyses")
     for analysis, given in analyses.items() if isinstance(analyses, Mapping) else ():
@@ -64,41 +58,6 @@ def with_conditions(report: Records) -> list[Measurement]:
                 settings[name] = next(fitting, default)
         by_layer[layer] = conditions_of(settings, replaced)
     return [replace(one, conditions=by_layer[one.layer]) for one in report.measurements]
-
-
-def _code_of(value: Any, depth: int = 6) -> str:
-    """Text that tells two functions apart, such as two lambdas: their code, and the settings that they refer to.
-
-    What training may change is left out: modules' weights, and arrays of floats.
-    """
-    if value is None or isinstance(value, int | float | str | bytes | slice | range | itemgetter | attrgetter):
-        return repr(value)
-    if isinstance(value, np.ndarray | Tensor):
-        is_of_indices = "int" in str(value.dtype) or "bool" in str(value.dtype)
-        return repr(value.tolist()) if is_of_indices and math.prod(value.shape) < 10**6 else "array"
-    parts = [_code_of(part, depth - 1) for part in _parts_of(value)] if depth else []
-    return f"{type(value).__name__}({', '.join(parts)})"
-
-
-def _parts_of(value: Any) -> Iterable[Any]:
-    if isinstance(value, tuple | list | dict):
-        return islice(value.items() if isinstance(value, dict) else value, 10**4)
-    if isinstance(value, partial):
-        return value.func, value.args, value.keywords
-    if inspect.iscode(value):
-        return value.co_code, value.co_consts, value.co_names
-    if inspect.ismethod(value):
-        return [value.__func__]
-    if inspect.isfunction(value):
-        held = [value.__globals__.get(name) for name in value.__code__.co_names]
-        for cell in value.__closure__ or ():
-            with suppress(ValueError):  # a variable that was never assigned
-                held.append(cell.cell_contents)
-        return value.__code__, value.__defaults__, *held
-    if isinstance(value, nn.Module):
-        return [repr(value)] if next(value.parameters(), None) is None else []
-    is_users_object = callable(value) and not inspect.isclass(value)
-    return [getattr(value, "__name__", None), *(getattr(value, "__dict__", {}).items() if is_users_object else ())]
 
 
 def _digest(text: str) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchmanifold._errors import Note
 from torchmanifold._tensors import FeatureMatrix
 from torchmanifold.functional._capacity.glue._anchors import Supports
 from torchmanifold.functional._equal_rows import first_equal_rows
@@ -21,24 +22,26 @@ class Inseparability:
     is_too_narrow: bool
     """Whether some dichotomy is inseparable without such rows, so that the layer is too narrow for its points."""
 
-    def explain(self, labels: Sequence[object]) -> str:
+    def explain(self, labels: Sequence[object]) -> Note:
         """The warning for the user. `labels` holds the label of each point."""
         message = (
-            f"Only {self.separable_fraction:.0%} of the dichotomies are linearly separable (`separable_fraction`), "
+            "Only {share:.0%} of the dichotomies are linearly separable (`separable_fraction`), "
             "where a dichotomy divides the classes into two sides. For an inseparable one, capacity only reflects the "
             "number of features and the geometry is arbitrary, so do not compare these values."
         )
+        fields: dict[str, object] = {"share": self.separable_fraction, "more_features": "a wider layer"}
         if len(self.twins) == 0:
-            return f"{message} Use a wider layer or fewer points per class."
-        first, second = self.twins[0]
+            message += " Use {more_features} or fewer points per class."
+            return Note("inseparable", message, fields)
         message += (
-            f" Identical rows, up to float32 rounding, have different labels, such as {labels[first]!r} and "
-            f"{labels[second]!r}, and no readout separates those. Remove or relabel examples that come twice; "
-            "if the inputs differ, this layer has lost the difference."
+            " Identical rows, up to float32 rounding, have different labels, such as {first!r} and {second!r}, and no "
+            "readout separates those. Remove or relabel examples that come twice{in_models}."
         )
         if self.is_too_narrow:
-            message += " Other dichotomies need a wider layer or fewer points per class."
-        return message
+            message += " Other dichotomies need {more_features} or fewer points per class."
+        fields["first"], fields["second"] = (labels[row] for row in self.twins[0])
+        fields["in_models"] = "; if the inputs differ, this layer has lost the difference"
+        return Note("identical rows", message, fields)
 
 
 def find_inseparability(

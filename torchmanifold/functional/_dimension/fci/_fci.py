@@ -171,11 +171,11 @@ def local_fci(
     if second_peak is not None:
         message = (
             f"The local dimensions have two peaks, at {mode:.3g} and {second_peak:.3g}, and `dimension` is only the "
-            "higher one: another seed or epoch may give the other. The dimension differs between regions or scales. "
+            "higher one: another sample may give the other. The dimension differs between regions or scales. "
             "Report `median` with `low` and `high`, and look at the multiscale plot."
         )
         # Many real layers have two peaks that overlap. The median is a fair summary of those.
-        warn(Note(message, mark="two peaks" if are_separate else None, is_routine=True))
+        warn(Note("two peaks", message, mark="two peaks" if are_separate else None, is_routine=True))
     summary: dict[str, Any] = {
         "dimension": mode,
         "low": low,

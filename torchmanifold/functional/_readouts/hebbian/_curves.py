@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import torch
 
-from torchmanifold._errors import check_count, warn
+from torchmanifold._errors import Note, check_count, warn
 from torchmanifold._tensors import Array
 from torchmanifold.functional._readouts.hebbian._formula import (
     TOLERATED_GAP,
@@ -48,16 +48,17 @@ def hebbian_curves(
     simulated, stderr = simulation.error[at], simulation.error_stderr[at]
     gap = simulated - theory.error[at]
     if simulated.isnan():
-        warn(f"`simulated_error` is NaN. {nothing_to_test(n_train, n, groups)}")
+        warn(Note("nothing to test", f"`simulated_error` is NaN. {nothing_to_test(n_train, n, groups)}"))
 
     marks = ["formula reads low"]
     if shortfall[at] > TOLERATED_GAP:
         warn_of_few_points(n, float(shortfall[at]))
     elif gap > TOLERATED_GAP + 2 * stderr:
-        warn(
+        message = (
             f"The formula's error is {float(gap):.2f} below that of real readouts. It assumes independent, Gaussian "
             "points, which shared examples, very unequal classes or heavy tails are not. Use the simulated error."
         )
+        warn(Note("formula reads low", message))
     else:  # on class labels it usually reads high, so that gets no warning
         marks = ["formula reads high"] if -gap > TOLERATED_GAP + 2 * stderr else []
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import OptionError, warn
+from torchmanifold._errors import Note, OptionError, warn
 from torchmanifold._tensors import (
     MAX_POINTS,
     Array,
@@ -197,10 +197,11 @@ def formula(cloud: FeatureMatrix, z: Tensor, p: Tensor, task: Tensor | None = No
 
 def warn_of_few_points(n_points: int, shortfall: float) -> None:
     """Warn that chance correlations make the formula's error too low by `shortfall`."""
-    warn(
+    message = (
         f"Much of the correlation is what {n_points} points give by chance. The formula's error is then too low, "
         f"by about {shortfall:.2f}, and its terms mislead. Use more points, or the simulated error."
     )
+    warn(Note("few points", message))
 
 
 def _shortfall(error: Tensor, x: Tensor, z: Tensor, products: Tensor, along_signal: Tensor, p: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import warn
+from torchmanifold._errors import Note, warn
 from torchmanifold.functional._manifolds import Manifolds
 from torchmanifold.functional._readouts.twist._axis_readout import AxisReadout, AxisScores
 
@@ -45,11 +45,12 @@ def time_course(readout: AxisReadout, scores: list[AxisScores], steps: Tensor, h
     scores = scores + [readout.nothing_found(torch.nan)] * (len(steps) - n_tested)
     emergence = _first_run(torch.stack([one.significant for one in scores]), steps, length)
     if n_tested < len(steps) and emergence.isinf().any():
-        warn(
+        message = (
             f"From step {int(steps[n_tested])} on, `emergence` was not tested: a condition has fewer than "
             f"{_LEAST_PER_STEP} points at that step. Give it more points, as with a larger `samples_per_class` "
             "or `max_samples`."
         )
+        warn(Note("untested steps", message))
 
     resampled = _first_run(torch.stack([one.resampled for one in scores]), steps, length).sort(dim=0).values
     outside = int(_TAIL * len(resampled))

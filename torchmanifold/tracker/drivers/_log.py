@@ -15,8 +15,8 @@ from torchmanifold._errors import check_choice
 from torchmanifold.analyses import Glossary
 from torchmanifold.report import Measurement, Report
 from torchmanifold.results import SHUFFLED, analysis_of, by_time, counts_epochs, main_keys
-from torchmanifold.tracker._folder import harmlessly
-from torchmanifold.tracker._recorder import Recorder
+from torchmanifold.tracker._journal import harmlessly
+from torchmanifold.tracker._session import Session
 
 
 def flat_values(measurements: list[Measurement], only_main: bool = False) -> dict[str, float]:
@@ -26,9 +26,9 @@ def flat_values(measurements: list[Measurement], only_main: bool = False) -> dic
     """
     repeats: dict[tuple[str, str], list[float]] = {}
     glossary = Glossary.of(measurements)
-    for one in measurements:
-        for key in _main(list(one.values), glossary) if only_main else one.values:
-            repeats.setdefault((key, one.layer), []).append(one.values[key])
+    for made in measurements:
+        for key in _main(list(made.values), glossary) if only_main else made.values:
+            repeats.setdefault((key, made.layer), []).append(made.values[key])
     flat = {}
     for (key, layer), values in repeats.items():
         flat[f"{key}/{layer}"] = sum(values) / len(values)
@@ -53,10 +53,10 @@ class RunLog:
     The callback itself only finds those loggers, and says how its Trainer names keys.
     """
 
-    def __init__(self, recorder: Recorder, log_keys: str) -> None:
+    def __init__(self, session: Session, log_keys: str) -> None:
         check_choice("log_keys", log_keys, ("all", "main"))
         self.only_main = log_keys == "main"
-        self._recorder = recorder
+        self._session = session
         self._logged: dict[str, list[str]] = {}
         self._undrawn_splits: set[str] = set()
         self._laid_out_folders: set[str] = set()
@@ -72,8 +72,8 @@ class RunLog:
     def values(self, measurements: list[Measurement]) -> dict[str, dict[str, float]]:
         """For each split of some new measurements, the values to log. `draw` then has pictures of those splits."""
         by_split = {}
-        for split in dict.fromkeys(one.split for one in measurements):
-            values = flat_values([one for one in measurements if one.split == split], self.only_main)
+        for split in dict.fromkeys(made.split for made in measurements):
+            values = flat_values([made for made in measurements if made.split == split], self.only_main)
             # A user's function that fails has no keys, but a monitor must not see its last good value.
             by_split[split] = dict.fromkeys(self._logged.get(split, ()), math.nan) | values
             self._logged[split] = list(by_split[split])
@@ -86,8 +86,8 @@ class RunLog:
             folder = str(getattr(writer, "log_dir", id(writer)))
             if folder not in self._laid_out_folders:
                 self._laid_out_folders.add(folder)
-                with harmlessly(self._recorder.warn, "TensorBoard's layout could not be written."):
-                    writer.add_custom_scalars(_tensorboard_layout(self._recorder.report))
+                with harmlessly("TensorBoard's layout could not be written.", self._session.warn):
+                    writer.add_custom_scalars(_tensorboard_layout(self._session.journal.report))
 
     def draw(
         self,
@@ -105,10 +105,10 @@ class RunLog:
             wandb_logs: functions that each log a dict to a W&B run.
         """
         splits, self._undrawn_splits = sorted(self._undrawn_splits), set()
-        if self._recorder.plots == "never" or not (tensorboards or wandb_logs):
+        if self._session.config.plots == "never" or not (tensorboards or wandb_logs):
             return
         for split in splits:
-            views = self._recorder.with_report(partial(_views, split, self.only_main, bool(wandb_logs)))
+            views = self._session.view(partial(_views, split, self.only_main, bool(wandb_logs)))
             self._unsent.append((views, partial(_send, step, partial(name, split=split), tensorboards, wandb_logs)))
         self.send_pictures()
 
@@ -116,7 +116,7 @@ class RunLog:
         """Give the loggers the pictures that are ready. In the background, `draw` only orders them."""
         while self._unsent and self._unsent[0][0].done():
             views, send = self._unsent.pop(0)
-            with harmlessly(self._recorder.warn, "The plots could not be drawn."):
+            with harmlessly("The plots could not be drawn.", self._session.warn):
                 send(views.result())
 
 

@@ -1,5 +1,7 @@
-"""How long a loader is, how much of it to read, and whether it is sorted by class."""
+"""How long a loader is, how much of it to read, what it declares of its rows, and whether it is sorted by class."""
 
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
@@ -9,11 +11,25 @@ from torch.utils.data import IterableDataset
 _FEWEST_LABELS = 16  # fewer may come class by class by chance
 
 
-class GroupedLoader:
-    """A loader that knows which of its rows share a subject or an image, as that of `analyze` may."""
+@dataclass
+class DeclaredLoader:
+    """A loader that knows more of its rows than its batches show, as those of `analyze` and of the command do."""
 
+    batches: Iterable[Any]
     groups: np.ndarray | None = None
-    """The group of each row."""
+    """The subject or image that each row comes from, where rows share one."""
+    positions: dict[int, np.ndarray] = field(default_factory=dict)
+    """If the rows were chosen beforehand: for each seed, each row's place among that seed's rows, or −1."""
+    shares: dict[int, float] = field(default_factory=dict)
+    """For each seed, its rows as a share of those that could have been chosen in the same classes."""
+    n_classes: int | None = None
+    """How many classes could have been chosen."""
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.batches)
+
+    def __len__(self) -> int:
+        return len(self.batches)  # type: ignore[arg-type]
 
 
 class LabelOrder:

@@ -17,14 +17,14 @@ from typing import IO, Any
 
 import cloudpickle
 
-from torchmanifold._errors import describe
+from torchmanifold._errors import Note, collecting_notes, describe, warn
 
 _PROGRAM = """
 import os, sys
 answers = os.fdopen(os.dup(1), "wb")
 os.dup2(2, 1)  # what a function prints must not get between the answers
 parent, sys.path[:] = int(sys.argv[1]), sys.argv[2:]
-from torchmanifold.tracker._worker import serve
+from torchmanifold.tracker.engine._worker import serve
 serve(sys.stdin.buffer, answers, parent)
 """
 _NICENESS = 10  # the training loop and its data loaders get the cores first
@@ -60,10 +60,12 @@ class Worker:
         assert self._process.stdin and self._process.stdout
         try:
             _send((function, arguments), self._process.stdin)
-            has_failed, answer = _receive(self._process.stdout)()
+            has_failed, answer, notes = _receive(self._process.stdout)()
         except (OSError, EOFError, pickle.UnpicklingError):
             self.stop()
             raise WorkerDiedError(f"exit code {self._process.returncode}") from None
+        for note in notes:
+            warn(note)
         if has_failed:
             raise RuntimeError(answer)
         return answer
@@ -80,12 +82,14 @@ def serve(calls: IO[bytes], answers: IO[bytes], parent: int) -> None:
     os._exit(0)
 
 
-def _answer(load: Callable[[], Any]) -> tuple[bool, Any]:
-    try:
-        function, arguments = load()
-        return False, function(*arguments)
-    except Exception as error:
-        return True, describe(error)
+def _answer(load: Callable[[], Any]) -> tuple[bool, Any, list[Note]]:
+    """Whether the call failed, its result or its error, and its warnings."""
+    with collecting_notes() as notes:
+        try:
+            function, arguments = load()
+            return False, function(*arguments), notes
+        except Exception as error:
+            return True, describe(error), notes
 
 
 def _end_with(parent: int) -> None:

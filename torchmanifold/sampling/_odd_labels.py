@@ -8,18 +8,18 @@ from torchmanifold.sampling._class_counts import ClassCounts
 _MANY = 15
 
 
-def label_doubts(class_counts: ClassCounts, are_per_position: bool) -> list[Note]:
+def odd_labels(class_counts: ClassCounts, are_per_position: bool) -> list[Note]:
     """Notes on labels that are probably no classes. `are_per_position` says that they label tokens or pixels."""
     if len(class_counts.keys) < 3 or class_counts.has_fractions:
         return []
-    doubts = []
+    notes = []
     marker = _unlabelled_marker(class_counts, are_per_position)
     if marker is not None:
         message = (
             f"The label {marker} is taken for a class, but it often means 'unlabelled'. If it does, skip those "
             f"points with `ignore_index={marker}`."
         )
-        doubts.append(Note(message, mark=f"{marker} taken for a class", is_about_labels=True))
+        notes.append(Note("unlabelled marker", message, mark=f"{marker} taken for a class", is_about_labels=True))
     # A vocabulary has gaps and rare values too.
     if not are_per_position and _look_like_measurements(class_counts):
         labels = class_counts.keys
@@ -28,8 +28,8 @@ def label_doubts(class_counts: ClassCounts, are_per_position: bool) -> list[Note
             f"from {labels[0]:,} to {labels[-1]:,}. If they are, give them as latents, with no labels, "
             "through `unpack=`. If they are classes, name those to keep with `classes`."
         )
-        doubts.append(Note(message, mark="labels look like measurements", is_about_labels=True))
-    return doubts
+        notes.append(Note("measurements", message, mark="labels look like measurements", is_about_labels=True))
+    return notes
 
 
 def _unlabelled_marker(class_counts: ClassCounts, are_per_position: bool) -> int | None:
