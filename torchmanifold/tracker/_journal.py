@@ -24,8 +24,8 @@ class Journal:
     def __init__(self, config: Config, warn: WarnOnce) -> None:
         self._config, self._warn, self._formatter = config, warn, Formatter()
         self.report = Report(config.settings())
-        self._written: dict[str, int] = {}
-        """For each file, a hash of the report that it shows."""
+        self._written: dict[str, str] = {}
+        """For each file, the report that it shows, as JSON."""
         self._stamp: str | None = None
         """Identifies the `results.json` that this run last wrote. Any other may hold the results of another run."""
 
@@ -86,17 +86,17 @@ class Journal:
                 if place_of(folder, JSON).stamp() != self._stamp:
                     keep_other_results(folder, report)
                 write_file(folder, JSON, text)
-                self._written[JSON], self._stamp = hash(text), place_of(folder, JSON).stamp()
+                self._written[JSON], self._stamp = text, place_of(folder, JSON).stamp()
             if self._is_behind(folder, CSV, text):
                 write_file(folder, CSV, self._formatter.csv(report))
-                self._written[CSV] = hash(text)
+                self._written[CSV] = text
             with harmlessly("The page could not be drawn."):
                 if draw and self._is_behind(folder, PAGE, text):
                     write_file(folder, PAGE, draw(_page_of, report))
-                    self._written[PAGE] = hash(text)
+                    self._written[PAGE] = text
 
     def _is_behind(self, folder: Location, name: str, text: str) -> bool:
-        return self._written.get(name) != hash(text) or not place_of(folder, name).exists()
+        return self._written.get(name) != text or not place_of(folder, name).exists()
 
 
 def _page_of(report: Report) -> str:
