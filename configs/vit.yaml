@@ -1,9 +1,9 @@
 # The ViT protocol of Chou et al., "Geometry Linked to Untangling Efficiency Reveals Structure and
 # Computation in Neural Populations".
 #   torchmanifold probe --config configs/vit.yaml --data imagenet/train --out results/vit
-model: vit_b_16
+model: hf/google/vit-base-patch16-224
 weights: [hub]
-layers: [conv_proj, "encoder.layers.encoder_layer_*", encoder.ln]
+layers: ["*patch_embeddings", "type:ViTLayer", vit.layernorm]
 analyses: [glue]
 max_classes: 50
 samples_per_class: 30

@@ -31,7 +31,8 @@ def quietly(*arguments, **options):
 
 def token_batches():
     ids, mask = torch.randint(6, (40, 9)), torch.arange(9) < torch.randint(2, 10, (40, 1))
-    labels = ids.masked_fill(torch.rand(40, 9) < 0.2, -100)
+    ids[:, 0] = 6 + torch.arange(40)  # so that no two texts begin alike
+    labels = (ids % 6).masked_fill(torch.rand(40, 9) < 0.2, -100)
     batches = [{"x": a, "attention_mask": b, "labels": c} for a, b, c in batches_of(ids, mask, labels, size=9)]
     return ids, mask & (labels >= 0), batches
 

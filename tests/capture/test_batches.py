@@ -109,7 +109,7 @@ def test_the_metric_speaks_of_update():
 
 
 def test_token_labels_without_their_pooling_name_it():
-    assert "`pooling='steps'`" in seen(nn.Embedding(6, 5), token_batches()[2], pooling="mean")[2][0]
+    assert "`pooling='steps'`" in seen(nn.Embedding(46, 5), token_batches()[2], pooling="mean")[2][0]
 
 
 @pytest.mark.parametrize("size", [3, 64])

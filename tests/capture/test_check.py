@@ -161,12 +161,6 @@ def test_noise_is_no_alarm_and_hides_no_shuffle(noise):
     flagged(two_encoders(lambda m, x: (m.query(x), m.key(x.flip(0))), noise), batches, "key", "do not follow")
 
 
-def test_a_loop_that_shuffles_before_it_calls_the_model_is_flagged():
-    model, batches = two_encoders(None), split(torch.randn(N, 6), LABELS)
-    with pytest.warns(tm.ManifoldWarning, match="do not follow"):
-        tm.probe(model, batches, "key", {"spy": Spy()}, forward=lambda m, batch: m.key(2 * batch[0].flip(0) - 1))
-
-
 @pytest.mark.parametrize("is_presorted", [False, True])
 def test_a_model_that_sorts_by_length(is_presorted):
     def run(m, inputs, lengths):

@@ -113,10 +113,10 @@ def test_inputs_of_varying_size_ask_for_pooling():
 
 def test_each_token_has_its_own_label():
     ids, kept, batches = token_batches()
-    model = Lambda(lambda m, x: m.gru(m.embed(x).transpose(0, 1)), embed=nn.Embedding(6, 5), gru=nn.GRU(5, 12))
+    model = Lambda(lambda m, x: m.gru(m.embed(x).transpose(0, 1)), embed=nn.Embedding(46, 5), gru=nn.GRU(5, 12))
     features, labels, messages, _ = seen(model, batches, "gru", pooling="steps")
     assert_close(features, model(ids)[0].transpose(0, 1)[kept])
-    assert labels.equal(ids[kept])
+    assert labels.equal(ids[kept] % 6)
     assert messages == []
 
 
@@ -124,13 +124,13 @@ def test_a_cell_gets_the_label_of_each_step():
     ids, kept, batches = token_batches()
     model = Lambda(
         lambda m, x: m.head(unrolled(m, m.embed(x))[:, -1]),
-        embed=nn.Embedding(6, 5),
+        embed=nn.Embedding(46, 5),
         cell=nn.GRUCell(5, 12),
         head=nn.Linear(12, 2),
     )
     features, labels, _, _ = seen(model, batches, "cell", pooling="steps")
     assert_close(features, unrolled(model, model.embed(ids))[kept])
-    assert labels.equal(ids[kept])
+    assert labels.equal(ids[kept] % 6)
     assert tm.probe(model, batches, None, {"spy": Spy()}, pooling="steps").layers == ["embed", "cell"]
 
 
@@ -192,7 +192,7 @@ def test_a_subsampled_step_gets_the_label_under_its_centre():
 
 def test_a_class_token_has_no_label_and_shifts_none():
     ids, kept, batches = token_batches()
-    model = Lambda(lambda m, x: m.embed(nn.functional.pad(x, (1, 0), value=6)), embed=nn.Embedding(7, 5))
+    model = Lambda(lambda m, x: m.embed(nn.functional.pad(x, (1, 0), value=46)), embed=nn.Embedding(47, 5))
     features, labels, _, _ = seen(model, batches, "embed", pooling="steps")
     assert_close(features, model.embed(ids)[kept])
-    assert labels.equal(ids[kept])
+    assert labels.equal(ids[kept] % 6)

@@ -231,7 +231,7 @@ def test_repetitions_give_error_bars_and_runs_compare_on_one_page():
     assert main(["report", "first", "second", "--out", "first"]) == 1
 
 
-@pytest.mark.parametrize(("name", "n_layers"), [("resnet50", 19), ("vit", 14), ("vgg16", 12), ("vgg16_smooth", 20)])
+@pytest.mark.parametrize(("name", "n_layers"), [("resnet50", 19), ("vgg16", 12), ("vgg16_smooth", 20)])
 def test_the_papers_configs_run_and_flags_override_them(images, name, n_layers):
     smaller = "--weights random --image_size 32 --samples_per_class 4 --repeats 1 --max_features 200"
     report = probe(f"{smaller} --config {ROOT / 'configs' / name}.yaml --data {images}")

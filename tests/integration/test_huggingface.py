@@ -110,4 +110,13 @@ def test_word_manifolds_of_a_language_model():
         trainer(one, model=model, collator=as_text, num_train_epochs=1).train()
     assert [message for message in messages if "linearly separable" not in message] == []
     assert "transformer.h.1" in one.report.layers
-    assert {made.sizes["n_points"] for made in one.report.measurements} == {32}
+    # A word that opens two texts has one state in both.
+    assert all(28 <= made.sizes["n_points"] <= 32 for made in one.report.measurements)
+
+
+def test_a_skipped_epoch_shows_the_last_value_of_a_set_whose_name_begins_anothers():
+    key = KEY.replace("eval_", "eval_mnli_")
+    sets = {"mnli": texts(1), "mnli_mm": texts(2)}
+    run = trainer(callback(every_n_epochs=2), evaluation=sets, metric_for_best_model=key, save_strategy="epoch")
+    run.train()
+    assert [run.state.best_metric] == [entry[key] for entry in run.state.log_history if key in entry]

@@ -10,11 +10,12 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 import torchmanifold as tm
-from tests.support import blobs, our_warnings
+from tests.support import Spy, blobs, our_warnings
 from torchmanifold.readers import ReadOptions, read_recording
 
 FEATURES, LABELS = (part.numpy() for part in blobs(12, width=4))
@@ -387,3 +388,20 @@ def test_long_tables_with_time():
 def test_labels_in_another_order_than_the_frame_are_refused():
     with pytest.raises(ValueError, match="different orders"):
         load(SPIKES.drop(columns="label"), labels=SPIKES["label"].sort_values())
+
+
+@pytest.mark.parametrize("cell", [np.ndarray.tolist, np.asarray, list, tuple, torch.tensor], ids=lambda f: f.__name__)
+@pytest.mark.parametrize("options", [{}, {"index": False, "sep": ";"}, {"index": False, "sep": "\t"}], ids=str)
+def test_a_vector_in_each_cell_of_a_csv(cell, options):
+    vectors, spy = np.random.default_rng(0).normal(size=(12, 40)).round(3), Spy()
+    table = pd.DataFrame({"label": np.arange(12) % 3, "embedding": [cell(row) for row in vectors]})
+    table.to_csv("vectors.csv", **options)
+    for features in (None, "embedding"):
+        tm.analyze("vectors.csv", analyses={"spy": spy}, features=features, progress=False)
+        np.testing.assert_allclose(spy.features[-1], vectors, atol=1e-6)
+
+
+def test_vectors_that_were_cut_when_they_were_saved_are_refused():
+    pd.DataFrame({"label": [0, 1] * 3, "embedding": list(np.ones((6, 2000)))}).to_csv("cut.csv", index=False)
+    with pytest.raises(ValueError, match=r"row 2, column 'embedding' whose middle .* `to_parquet`"):
+        tm.analyze("cut.csv")

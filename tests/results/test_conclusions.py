@@ -157,13 +157,13 @@ def test_fewer_points_are_no_turn_in_separability():
     for epoch, step in enumerate([1, 10]):
         run.measure([(FEATURES[:40:step, :6] + torch.randn(40 // step, 6), LABELS[:40:step])], epoch)
     assert "became" not in said(run.report)
-    assert "from epoch 0 to epoch 1 do not compare" in " ".join(findings_of(run.report, "val").doubts)
+    assert "from epoch 0 to epoch 1 do not compare" in " ".join(findings_of(run.report, "val").warnings)
 
 
 def test_a_layer_of_tokens_is_not_ranked_among_pooled_ones():
     steps = torch.stack([noisy(1), noisy(1)], dim=1)
     report = measured(steps, steps, steps, pooling={"a": "steps", "*": "mean"})
-    assert "values of a do not compare with those of the other layers" in " ".join(findings_of(report, "val").doubts)
+    assert "values of a do not compare with those of the other layers" in " ".join(findings_of(report, "val").warnings)
 
 
 def test_recordings_that_average_unequal_numbers_of_steps_do_not_compare():
@@ -234,7 +234,7 @@ def test_large_units_are_marked_without_a_warning_and_standardizing_undoes_them(
         report = measured(*layers, analyses=analyses)
     assert not messages
     assert ["large units" in one.marks.get("local_fci", ()) for one in report.measurements] == [False, True]
-    assert "`standardize=True`" in " ".join(findings_of(report, "val").doubts)
+    assert "`standardize=True`" in " ".join(findings_of(report, "val").warnings)
 
     by_hand = measured((FEATURES - FEATURES.mean(0)) / FEATURES.std(0).clamp(min=1e-9), analyses=analyses)
     for one in measured(*layers, analyses=analyses, standardize=True).measurements:

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import weakref
 from functools import partial
 from pathlib import Path
 
@@ -147,23 +148,34 @@ def test_a_block_in_a_generator_does_not_reach_into_training(generator, holder):
     only_restores = generator is tidying_up or generator.args[0] in (torch.random.fork_rng, Seeded)
     assert any("was closed" in message for message in messages) == (not only_restores or holder == "in another block")
     assert state() == before
+    torch.rand(5)  # training goes on, so what the generator has noted is stale
+    before = state()
     del batches
+    tm.probe(nn.ReLU(), [blobs()], "output", {"spy": Spy()})
     assert state() == before
 
 
-def test_a_generator_finds_the_model_in_its_own_mode():
-    def evaluating(model):
-        was_training = model.training
-        try:
-            yield from itertools.repeat(blobs())
-        finally:
-            model.train(was_training)
-
-    batches = evaluating(model := mlp())
-    first, second = (tm.probe(model, one, "hidden", QUICK, max_batches=1).rows() for one in (batches, [blobs()]))
+def test_a_generator_that_the_user_closes_puts_back_the_users_own_state():
+    before, batches = torch.get_rng_state(), tidying_up()
+    tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2)
     batches.close()
-    assert model.drop.training
-    assert first == second
+    assert torch.is_grad_enabled() and torch.get_rng_state().equal(before)
+
+
+def test_a_generator_that_is_dropped_ends_in_the_next_pass_and_not_in_training():
+    batches = inside(torch.no_grad)
+    with torch.no_grad():
+        tm.probe(nn.ReLU(), batches, "output", {"spy": Spy()}, max_batches=2)
+    batches = weakref.ref(batches)
+    assert torch.is_grad_enabled()
+    tm.probe(nn.ReLU(), [blobs()], "output", {"spy": Spy()})
+    assert torch.is_grad_enabled() and batches() is None
+
+
+def test_an_ordinary_loader_runs_without_gradients():
+    encoder = nn.Linear(24, 24)
+    batches = DataLoader([0], None, collate_fn=lambda _: (torch.tensor(encoder(blobs()[0]).numpy()), blobs()[1]))
+    assert tm.probe(nn.ReLU(), batches, "output", QUICK).value("glue/capacity", "output") > 0
 
 
 def seeded_batch_by_batch():

@@ -16,14 +16,22 @@ from torchmanifold.functional import cka_of_sketches, sketch_gram
 
 
 def _drift(
-    points: Array, *, identities: np.ndarray | None = None, earlier: list[Any] | None = None, seed: int = 0
+    points: Array,
+    *,
+    identities: np.ndarray | None = None,
+    contents: np.ndarray | None = None,
+    earlier: list[Any] | None = None,
+    seed: int = 0,
 ) -> SimpleNamespace:
     """Compare the points with what was kept of the `earlier` ones, and return what to keep of these."""
     gram = as_feature_matrix(points, "points").host_gram
-    if earlier is None or identities is None:
+    if earlier is None or identities is None or contents is None:
         raise ValueError("Drift compares measurements of a model over time. Use a Tracker or a callback.")
-    order = np.argsort(identities, kind="stable")  # so that the order of the loader does not matter
-    own = {"examples": zlib.crc32(identities[order].tobytes()), "sketch": sketch_gram(gram[order][:, order], seed)}
+    order = np.lexsort([contents, identities])  # so that the order of the loader does not matter
+    examples = zlib.crc32(identities[order].tobytes())
+    if (np.diff(identities[order]) == 0)[np.diff(contents[order]) != 0].any():  # only then do the contents add anything
+        examples = zlib.crc32(contents[order].tobytes(), examples)
+    own = {"examples": examples, "sketch": sketch_gram(gram[order][:, order], seed)}
     first, previous = (_cka(own, earlier[0]), _cka(own, earlier[-1])) if earlier else (1.0, math.nan)
     if any(one["examples"] != own["examples"] for one in earlier):
         warn(

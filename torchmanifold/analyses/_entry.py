@@ -34,6 +34,8 @@ class AnalysisInput:
     """The time step of each point, where points are time steps."""
     identities: np.ndarray | None
     """For each point, a hash that is the same whenever that example is measured."""
+    contents: np.ndarray | None
+    """A further hash, which tells apart the points whose `identities` are equal."""
     layer_width: int
     """The number of features that the layer has, before any random projection."""
     n_duplicates: int
@@ -49,7 +51,7 @@ class AnalysisInput:
         return self.features.points.shape[1]
 
 
-FROM_SAMPLE = ("groups", "steps", "identities", "earlier")
+FROM_SAMPLE = ("groups", "steps", "identities", "contents", "earlier")
 """Fields of `AnalysisInput` that a function gets if it has a keyword of that name. They are not options."""
 
 

@@ -147,6 +147,7 @@ def evaluate_arrays(
         arrays.examples,
         arrays.steps,
         arrays.identities,
+        arrays.contents,
         width,
         arrays.n_duplicates,
         arrays.is_standardized,

@@ -37,6 +37,9 @@ MARKS = {
     "padding counts as data": Mark("no mask fits its steps", "Choose another layer, or cut it with `select`."),
     "mask is uncertain": Mark("two masks fit its steps", "Pad the two inputs to different lengths."),
     "depends on padding": Mark("this partly measures lengths", "Give the model its mask."),
+    "first token dominates": Mark("it is far larger than the others", "Leave it out, as the notes say."),
+    "half of a residual stream": Mark("the block returns two parts of a sum", "Use `select=sum`."),
+    "one direction saw one step": Mark("the RNN is bidirectional", "Pool by the mean, or take both ends."),
     # Analyses
     "formula reads low": Mark("real readouts do worse", _USE_THE_SIMULATION, ("error",)),
     "formula reads high": Mark("real readouts do better", _USE_THE_SIMULATION, ("error",)),

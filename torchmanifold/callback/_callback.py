@@ -41,7 +41,7 @@ class ManifoldCallback(Callback):
         plots: when to draw the page and the loggers' pictures: at the `"end"`, `"always"` or `"never"`.
         prefix: put before every logged key.
         log_keys: `"all"`, or only the `"main"` measures and one picture. The report always holds them all.
-        background: during `fit`, only sample in the loop, and have a worker process analyse, save and draw on the
+        background: during `fit`, only sample in the loop, and have a worker process analyse and draw on the
             CPU. Loggers get the values later, at the step that they were measured for. They cannot be monitored.
         metric_options: `progress` and `distributed` as in `Tracker`, and the sample's as in `ManifoldMetric`.
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchmanifold.callback._trainer import evaluation_loop
 from torchmanifold.capture import is_a
 from torchmanifold.report import Measurement
-from torchmanifold.tracker import RunLog, Session, Split, flat_values
+from torchmanifold.tracker import RunLog, Session, Split
 
 
 class Publisher:
@@ -79,10 +79,7 @@ class Publisher:
 
     def restore_monitors(self, trainer: Trainer, history: list[Measurement]) -> None:
         """Show monitors the last values in `history`, which Lightning forgets on resuming, until there are new ones."""
-        latest = [one for one in history if one.step == history[-1].step]
-        for split in {one.split for one in latest}:
-            values = flat_values([one for one in latest if one.split == split], self._run_log.only_main)
-            named = self._named({split: values})[split]
+        for named in self._named(self._run_log.latest_values(history)).values():
             self._logged |= named.keys()
             for key, value in _as_tensors(trainer, named | _without_colons(named)).items():
                 trainer.callback_metrics.setdefault(key, value)

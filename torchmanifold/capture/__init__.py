@@ -40,7 +40,7 @@ Imports run down this list.
 
 from torchmanifold.capture._capture import Capture
 from torchmanifold.capture._compat import is_a
-from torchmanifold.capture._own_run import OwnRun, own_run
+from torchmanifold.capture._own_run import own_run
 from torchmanifold.capture._pooling import POOLINGS, PoolingOption, pooling_for_per_step
 from torchmanifold.capture._trees import main_tensor
 from torchmanifold.capture.batches._batch import Batch, read_batch

@@ -64,10 +64,12 @@ class Capture:
         """How a watched loop called that network, which our own passes then follow."""
         self._parameters = parameters_of(model if self.network is None else self.network)
         self._waiting_hooks = ExitStack()
+        self.runs_singly: bool | None = None
+        """Whether the user's `forward` must get one example at a time; None until an own run has found out."""
 
     @property
     def device(self) -> torch.device:
-        """The device of the model's first layer, where batches go and analyses run."""
+        """The device of the model's first layer, where batches go."""
         return devices_of(self.model)[0]
 
     def read(self, raw: Any) -> Batch:
@@ -108,15 +110,16 @@ class Capture:
             with state.verified(self.warn), state.running(seed) as guard:
                 yield guard
 
-    def in_shares(self, raw: Any, call: ModuleCall | None = None) -> list[tuple[Any, Any]]:
-        """A batch, and the call that was made on it, in `n_devices` parts. One that cannot be divided stays whole."""
-        if self.n_devices > 1:
+    def in_shares(self, raw: Any, call: ModuleCall | None = None, singly: bool = False) -> list[tuple[Any, Any]]:
+        """A batch, and the call that was made on it, in `n_devices` parts or `singly`, if it can be divided."""
+        if self.n_devices > 1 or singly:
             with suppress(UnrepeatableError):
                 batch = self.read(raw)
                 if batch.documents is not None:
                     return [(raw, call)]
                 slicer = ExampleSlicer(batch.size, batch.lists_examples, self.options.input_axis or 0)
-                shares = [rows for rows in np.array_split(np.arange(batch.size), self.n_devices) if len(rows)]
+                n_parts = batch.size if singly else min(batch.size, self.n_devices)
+                shares = np.array_split(np.arange(batch.size), max(n_parts, 1))
                 parts = (slicer.take(ModuleCall({"raw": raw, "call": call}, 0), rows).arguments for rows in shares)
                 return [(part["raw"], part["call"]) for part in parts]
         return [(raw, call)]

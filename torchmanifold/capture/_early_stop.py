@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import torch
 from torch import nn
 
 from torchmanifold.capture.isolation._hooking import HOOKING
@@ -50,3 +51,17 @@ def stopping_early(
         if head is not None:
             hooks.enter_context(HOOKING.hook(head, owner, stop_if_complete, before=True, prepend=True))
         yield n_calls
+
+
+@contextmanager
+def stopping_at_once(model: nn.Module, owner: object, note: Callable[[Any], None]) -> Iterator[None]:
+    """End the block at the first call of any module of `model`, and give that call's arguments to `note`."""
+
+    def stop(module: nn.Module, *arguments: Any) -> None:
+        note(arguments)
+        raise _Stop
+
+    with ExitStack() as hooks, suppress(_Stop), torch.no_grad():
+        for module in model.modules():
+            hooks.enter_context(HOOKING.hook(module, owner, stop, before=True, prepend=True))
+        yield

@@ -16,6 +16,7 @@ from torchmanifold.capture.batches._calls import ModuleCall, WatchedCall
 from torchmanifold.capture.batches._masks import has_a_cache
 from torchmanifold.capture.check._detector import LayoutDetector
 from torchmanifold.capture.check._mask_rules import MaskLog
+from torchmanifold.capture.check._readings import of_one_direction
 from torchmanifold.capture.check._row_order import PermutationLog
 from torchmanifold.capture.isolation._guard import Silencer
 from torchmanifold.capture.isolation._hooking import HOOKING
@@ -81,6 +82,8 @@ class LayerHooks:
         self.abort()
         captured = opened.finish()
         for name, output in captured.items():
+            if len(output.shape) > 2 and self._options.pooling_of(output.layer).step is not None:
+                output.warnings += of_one_direction(self._channels.sources.get(name))
             if output.n_calls > 1 and output.layer.call is None and output.n_steps_read < 2:
                 output.warnings += self._repeats.notes_for(self._channels.sources.get(name))
         return captured
@@ -116,8 +119,9 @@ class LayerHooks:
         arranger, call = opened.arranger, ModuleCall.of(module, args, kwargs)
         if self._records_calls and self.watched_call is None:
             self.watched_call = WatchedCall.of(module, call, arranger.batch.raw)
+        arranger.begin_call(call, next(iter(self._names)), is_checked_now=not arranger.known.is_complete)
         if not arranger.known.is_complete:
-            self._detector.check(arranger.known, module, call, arranger.batch, self._layers, self._automatic)
+            self._detector.check(arranger.known, module, call, arranger.as_called, self._layers, self._automatic)
             self._hook(opened, self._automatic.candidates if self._automatic else [])
         arranger.is_like_the_checked_call = arranger.known.outermost.get(module) == has_a_cache(call.arguments)
         self._start_logs(arranger, {layer.name for layer in self._layers}, module, args, kwargs)
@@ -127,7 +131,7 @@ class LayerHooks:
 
         The logs start anew with each outermost call, as in the check, so that their entries have the same numbers.
         """
-        log = arranger.mask_log = MaskLog(arranger.batch.masks)
+        log = arranger.mask_log = MaskLog(arranger.as_called.masks)
         arranger.permutations = PermutationLog(arranger.batch.size, owner=self)
         layouts = [layout for (name, _), layout in arranger.known.layouts.items() if name in names]
         rules = [layout.mask for layout in layouts if layout.mask]

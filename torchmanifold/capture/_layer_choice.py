@@ -21,16 +21,22 @@ class LayerChoice:
         Without requests, a resumed run keeps the `earlier` layers if the model has them. Otherwise they are chosen.
         """
         self._model, self._warn = model, warn
-        self.layers = find_layers(model, options.layers or [])
+        self._requested = find_layers(model, options.layers or [])
         with suppress(OptionError):
-            self.layers = self.layers or find_layers(model, earlier)
-        self.automatic = None if self.layers else AutomaticChoice(model)
-        """What proposes the candidates, until the choice is settled."""
-        self.layers = self.automatic.candidates if self.automatic else self.layers
-        self.is_settled = False
-        """Whether a batch has shown which layers run, and in what order."""
+            self._requested = self._requested or find_layers(model, earlier)
+        self._is_provisional, self._was_ever_settled = True, False
+        self.begin_pass()
         possible = [] if options.layers else [INPUT, OUTPUT, *dict(descendants(model))]
         options.check_patterns([*possible, *(layer.name for layer in self.layers)])
+
+    def begin_pass(self) -> None:
+        """Open the choice again if a wanted layer did not run when it was made, as under LayerDrop."""
+        if self._is_provisional:
+            self.automatic = None if self._requested else AutomaticChoice(self._model)
+            """What proposes the candidates, until the choice is settled."""
+            self.layers = self.automatic.candidates if self.automatic else self._requested
+            self.is_settled = False
+            """Whether a batch has shown which layers run, and in what order."""
 
     def watch_too(self, layers: list[Layer]) -> None:
         """Hook these in the first batch too, without making them candidates of the default choice."""
@@ -42,13 +48,16 @@ class LayerChoice:
         With `strict`, a layer that cannot be read raises, unless its rows are out of order. Otherwise it will give NaN.
         """
         ran = [output for output in captured.values() if output.n_calls > (output.layer.call or 0)]
+        layers, is_training = [output.layer for output in ran], self._model.training
         if self.automatic:
+            self._is_provisional = is_training and self.automatic.misses_a_block(layers)
             ran = [output for output in ran if output.layer in self.automatic.candidates]
             self.layers, self.automatic = self._choose(self.automatic, ran), None
         else:
-            self._require_each_request(captured, [output.layer for output in ran])
-            self.layers = [output.layer for output in ran]
-        for layer in self.layers:
+            self._is_provisional = len(layers) < len(self._requested)
+            self.layers = self._with_those_to_come(captured, layers, may_raise=not self._was_ever_settled)
+        self._was_ever_settled = True
+        for layer in (layer for layer in self.layers if layer.name in captured):
             output = captured[layer.name]
             if strict and output.error and not isinstance(output.error, ReorderedError):
                 raise OptionError(f"Cannot read the layer {layer.name!r}. {describe(output.error)}")
@@ -78,13 +87,19 @@ class LayerChoice:
         for cause in dict.fromkeys(map(_cause, missed)):
             self._warn(f"Not chosen. {cause}", [output.layer.name for output in missed if _cause(output) == cause])
 
-    def _require_each_request(self, captured: dict[str, CapturedLayer], ran: list[Layer]) -> None:
-        """Raise if a request has no layer that ran. Warn if a glob or a type has some that did not."""
-        for layer in self.layers:
-            if layer in ran:
-                continue
+    def _with_those_to_come(self, captured: dict[str, CapturedLayer], ran: list[Layer], may_raise: bool) -> list[Layer]:
+        """The layers that `ran`, and those that are to give NaN. Raises if a request can have no layer that runs."""
+        # In training, a model may skip the items of a list at random.
+        lists = [module for module in self._model.modules() if isinstance(module, nn.ModuleList) and module.training]
+        skippable = {part for items in lists for part in items.modules() if part is not items}
+        missing = [layer for layer in self.layers if layer not in ran]
+        if any(layer.module in skippable and layer.name not in captured for layer in missing):
+            return [layer for layer in self.layers if layer in ran or layer.module in skippable]
+        for layer in missing:
             if any(other.request == layer.request for other in ran):
                 self._warn("Left out, because it did not run.", [layer.name])
+            elif not may_raise:
+                ran = [*ran, layer]
             elif layer.name in captured:
                 n_calls = captured[layer.name].n_calls
                 raise OptionError(
@@ -93,10 +108,12 @@ class LayerChoice:
             else:
                 others = [name for name, module in descendants(self._model) if module is not layer.module]
                 raise OptionError(
-                    f"The layer {layer.name!r} never ran. It may be a container, on an unused branch, scripted, "
-                    "called through `.forward`, or fused into its parent. Choose another; the closest are "
-                    f"{closest(layer.name, others)}, and `torchmanifold.list_layers` shows those that run."
+                    f"The layer {layer.name!r} never ran. It may be a container, on an unused branch, called through "
+                    "`.forward`, fused into its parent, or inside a scripted model. An exported model needs "
+                    f"`torch.export.unflatten`. Or choose another; the closest are {closest(layer.name, others)}, and "
+                    "`torchmanifold.list_layers` shows those that run."
                 )
+        return ran
 
 
 def _trusted(ran: list[CapturedLayer]) -> list[CapturedLayer]:

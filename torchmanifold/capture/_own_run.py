@@ -1,18 +1,23 @@
 """`own_run`: the block in which we run the model on a loader ourselves, and keep each forward pass short."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
 from torchmanifold.capture._capture import Capture
-from torchmanifold.capture._early_stop import stopping_early, vocabulary_head
-from torchmanifold.capture._trees import tensors_in
+from torchmanifold.capture._early_stop import stopping_at_once, stopping_early, vocabulary_head
+from torchmanifold.capture._trees import first_tensor, is_plain, tensors_in
 from torchmanifold.capture.batches._batch import Batch
+from torchmanifold.capture.batches._calls import ExampleSlicer, ModuleCall
+from torchmanifold.capture.check._loop_order import matching_rows
+from torchmanifold.capture.check._row_order import other_order
 from torchmanifold.capture.isolation._fetching import Fetcher
 from torchmanifold.capture.isolation._guard import rewind
 from torchmanifold.capture.isolation._objects import SavedObjects
+from torchmanifold.capture.isolation._randomness import devices_of, own_randomness
 from torchmanifold.capture.isolation._reach import reachable
 from torchmanifold.capture.isolation._sharding import reshard
 from torchmanifold.capture.isolation._tensors import TensorGuard
@@ -23,9 +28,10 @@ from torchmanifold.capture.layers._automatic import is_large_head
 def own_run(capture: Capture, loader: Any, seed: int) -> Iterator["OwnRun"]:
     """Put the model into evaluation mode, and afterwards leave it and the loader as they were."""
     fetcher = Fetcher(capture.model, loader)
-    with capture.without_trace(loader, seed) as guard, fetcher.leaving_no_block_open(capture.warn):
+    with capture.without_trace(loader, seed) as guard, fetcher.fetching(capture.warn):
         rewind(loader, seed)
-        capture.model.eval()
+        with suppress(NotImplementedError):  # an exported model has its mode built in
+            capture.model.eval()
         yield OwnRun(capture, guard, fetcher)
         reshard(capture.model)
 
@@ -48,6 +54,40 @@ class OwnRun:
         self._still_to_compare = {"whole", "stopped"}
         """The state is compared with the first one after one pass of each kind."""
         self._latest: tuple[tuple[Any, ...], str, dict[Any, int]] = ((), "whole", {})
+
+    def parts_of(self, raw: Any, may_try: bool) -> list[Any]:
+        """A batch in the parts that we run: one for each device or, if `forward` sorts or divides it, each example.
+
+        That is found once, on a batch of several examples, if we `may_try` the user's `forward` on this rank alone.
+        """
+        capture = self._capture
+        if capture.runs_singly is None and capture.options.forward is not None and may_try:
+            with suppress(Exception):  # the real pass reports it
+                capture.runs_singly = self._reorders(capture.read(capture.moved(raw)))
+        return [part for part, _ in capture.in_shares(raw, singly=bool(capture.runs_singly))]
+
+    def _reorders(self, batch: Batch) -> bool | None:
+        """Whether the user's `forward` hands the model only a part of a batch, or its rows in another order."""
+        if batch.size < 3 or batch.documents is not None:
+            return None
+        given = self._first_input(batch.raw)
+        if not is_plain(given) or any(given is tensor for tensor in tensors_in(batch.raw)):
+            return False
+        if len(given) != batch.size:
+            return len(given) < batch.size and given.shape[1] != batch.size
+        order = other_order(batch.size)
+        slicer = ExampleSlicer(batch.size, batch.lists_examples, self._capture.options.input_axis or 0)
+        again = self._first_input(slicer.take(ModuleCall({"raw": batch.raw}, 0), order).arguments["raw"])
+        found = matching_rows(again, given[order])
+        return found is not None and bool((found != np.arange(batch.size)).any())
+
+    def _first_input(self, raw: Any) -> Any:
+        """The first tensor that the user's `forward` gives any module of the model. The model itself does not run."""
+        capture = self._capture
+        given: list[Any] = []
+        with own_randomness(devices_of(capture.model), 0), stopping_at_once(capture.model, capture.hooks, given.append):
+            capture.options.forward(capture.model, raw)  # type: ignore[misc]
+        return first_tensor(given)
 
     def forward(self, batch: Batch) -> None:
         """Run the model on a batch."""

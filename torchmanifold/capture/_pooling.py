@@ -1,6 +1,7 @@
 """The poolings, which say how an example's values become points. Models' layers and recordings share them.
 
-To add one that gives a point for each example, write its function and enter it in `POOLINGS`.
+To add one that gives a point for each example, write its function and enter it in `POOLINGS`. The function must
+leave out the padding that its second argument marks.
 """
 
 from collections.abc import Callable, Mapping
@@ -10,6 +11,7 @@ from typing import Any, Literal, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchmanifold._errors import OptionError, check_choice, check_switch
 
@@ -17,9 +19,9 @@ PoolingOption: TypeAlias = str | Callable[[Tensor], Tensor]
 
 
 def _without_padding(values: Tensor, valid: Tensor | None) -> Tensor:
-    """Zero the padding and move it to the end, so that a row does not depend on the others in its batch."""
-    if valid is None:
-        return values
+    """Zero the padding and move padded steps to the end, so that a row does not depend on the others in its batch."""
+    if valid is None or valid.ndim > 2:
+        return values if valid is None else values.masked_fill(~valid[..., None], 0)
     order = (~valid).byte().argsort(dim=1, stable=True)
     return values.masked_fill(~valid[..., None], 0).take_along_dim(order[..., None], dim=1)
 
@@ -29,23 +31,27 @@ class Pooling:
     """One value of the option `pooling`, and all that the rest of the package needs to know of it."""
 
     pool: Callable[[Tensor, Tensor | None], Tensor] = _without_padding
-    """From `(examples, ..., channels)` to one row for each example. The second argument is `(examples, steps)` and
+    """From `(examples, ..., channels)` to one row for each example. The second argument is `(examples, ...)` and
     False for padding, or None if there is no mask."""
+    function: Callable[[Tensor], Tensor] | None = None
+    """The user's own, which `pool_with_function` calls in place of `pool`."""
     positions: Literal["steps", "pixels"] | None = None
     """If it is set, nothing is pooled, and each of these is a point."""
+    joins_words: bool = False
+    """Whether the steps are first averaged within each word."""
     needs_channels: bool = True
     """Whether the channels must be found and moved last. If not, it gets the layer's own axes."""
     applies_to_input: bool = False
     """If not, the layer "input" is flattened: the mean of an image's pixels is no baseline for the other layers."""
-    ignores_order: bool = False
-    """Whether shuffled steps give the same point."""
+    is_mean: bool = False
+    """Whether it is the mean of all steps, which ignores their order and follows the largest."""
     step: int | None = None
     """The one step that it takes, if it takes one: 0 or −1."""
 
     @property
     def merges_steps(self) -> bool:
         """Whether it makes one vector of an example's steps."""
-        return self.pool is not _without_padding
+        return self.pool is not _without_padding or self.function is not None
 
     @property
     def is_flat(self) -> bool:
@@ -56,7 +62,7 @@ class Pooling:
     def of(cls, option: PoolingOption) -> "Pooling":
         """The pooling for a name or for a user's function."""
         if callable(option):
-            return cls(partial(_call_users, option), needs_channels=False)
+            return cls(function=option, needs_channels=False)
         check_choice("pooling", option, POOLINGS)
         return POOLINGS[option]
 
@@ -66,7 +72,16 @@ def _mean(values: Tensor, valid: Tensor | None) -> Tensor:
         return values
     positions, dtype = tuple(range(1, values.ndim - 1)), torch.promote_types(values.dtype, torch.float32)
     total = _without_padding(values, valid).sum(dim=positions, dtype=dtype)
-    return total / (values.shape[1:-1].numel() if valid is None else valid.sum(dim=1, keepdim=True).clamp_min(1))
+    return total / (values.shape[1:-1].numel() if valid is None else valid.flatten(1).sum(1, True).clamp_min(1))
+
+
+def _mean_after_first(values: Tensor, valid: Tensor | None) -> Tensor:
+    """The mean of each example's steps but the first. An example of one step keeps that."""
+    if values.ndim < 3:
+        return values
+    require_sequence(values, "mean_after_first")
+    valid = values.new_ones(values.shape[:2], dtype=torch.bool) if valid is None else valid
+    return _mean(values, valid & ((valid.cumsum(dim=1) > 1) | (valid.sum(dim=1, keepdim=True) == 1)))
 
 
 def _one_step(name: str, values: Tensor, valid: Tensor | None) -> Tensor:
@@ -79,20 +94,43 @@ def _one_step(name: str, values: Tensor, valid: Tensor | None) -> Tensor:
     return _without_padding(values, valid)[rows, n_steps - 1 if name == "last" else 0]
 
 
-def _call_users(function: Callable[[Tensor], Tensor], values: Tensor, valid: Tensor | None) -> Tensor:
-    pooled = function(_without_padding(values, valid))
-    if not isinstance(pooled, Tensor) or pooled.shape[:1] != values.shape[:1]:
+def pool_with_function(function: Callable[[Tensor], Tensor], values: Tensor, valid: Tensor | None, axis: int) -> Tensor:
+    """Call a user's function on each example's own steps or pixels, with the channels moved back to their `axis`.
+
+    Examples of one size go together. Results that are narrower than others are filled up with zeros.
+    """
+    if valid is None:
+        return _checked(function, values)
+    by_size: dict[torch.Size, dict[int, Tensor]] = {}
+    for row, (own, is_valid) in enumerate(zip(values, valid.cpu(), strict=True)):
+        for place, kept in enumerate(is_valid.nonzero().T if is_valid.any() else ()):
+            own = own.index_select(place, kept.unique().to(own.device))
+        by_size.setdefault(own.shape, {})[row] = own
+    points: dict[int, Tensor] = {}
+    for alike in by_size.values():
+        pooled = _checked(function, torch.stack(list(alike.values())).movedim(-1, axis))
+        points |= zip(alike, pooled.reshape(len(alike), -1), strict=True)
+    return pad_sequence([points[row] for row in range(len(values))], batch_first=True)
+
+
+def _checked(function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    # `squeeze` would take the axis of a single example.
+    given = values.expand(2, *values.shape[1:]).contiguous() if len(values) == 1 else values
+    pooled = function(given)
+    if not isinstance(pooled, Tensor) or pooled.shape[:1] != given.shape[:1]:
         got = tuple(pooled.shape) if isinstance(pooled, Tensor) else type(pooled).__name__
-        raise ValueError(f"Expected `pooling` to return a tensor of {len(values)} rows, got {got}.")
-    return pooled
+        raise ValueError(f"Expected `pooling` to return a tensor of {len(given)} rows, got {got}.")
+    return pooled[: len(values)]
 
 
 POOLINGS = {
     "flatten": Pooling(needs_channels=False),
-    "mean": Pooling(_mean, ignores_order=True),
+    "mean": Pooling(_mean, is_mean=True),
+    "mean_after_first": Pooling(_mean_after_first),
     "cls": Pooling(partial(_one_step, "cls"), step=0),
     "last": Pooling(partial(_one_step, "last"), applies_to_input=True, step=-1),
     "steps": Pooling(positions="steps", applies_to_input=True),
+    "words": Pooling(positions="steps", joins_words=True, applies_to_input=True),
     "pixels": Pooling(positions="pixels", applies_to_input=True),
 }
 

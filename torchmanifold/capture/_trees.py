@@ -1,15 +1,15 @@
 """Finds and replaces the tensors inside nested tuples, lists, mappings and dataclasses."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Container, Iterator, Mapping, MutableMapping
 from copy import copy
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence, pad_sequence
 
-_OUTPUT_KEYS = ("last_hidden_state", "out", "output", "features", "logits")
+_OUTPUT_KEYS = ("last_hidden_state", "out", "output", "features", "logits", "sentence_embedding", "token_embeddings")
 
 
 def leaves(value: Any, is_leaf: Callable[[Any], bool] | None = None, path: str = "") -> Iterator[tuple[str, Any]]:
@@ -41,15 +41,30 @@ def first_shape(value: Any) -> tuple[int, ...]:
     return tuple(first.shape) if isinstance(first, Tensor) and not first.is_nested else ()
 
 
-def main_tensor(output: Any) -> tuple[Tensor, Tensor | None]:
+def named_leaf(value: Any, name: str) -> Any:
+    """The first leaf with that key, at any depth, or None."""
+    return next((leaf for path, leaf in leaves(value) if last_name(path) == name), None)
+
+
+def is_plain(value: Any) -> TypeGuard[Tensor]:
+    """Whether it is an ordinary dense tensor with at least two axes."""
+    return type(value) is Tensor and value.layout == torch.strided and not value.is_nested and value.ndim > 1
+
+
+def main_tensor(output: Any, given: Container[int] = ()) -> tuple[Tensor, Tensor | None]:
     """The tensor that holds an output's features, and its valid steps if it carries its own padding.
 
     Only packed and nested tensors do. They come back padded, with the batch first, and their `(examples, steps)` mask.
+    `given` has the ids of the tensors that the model was called with.
     """
-    if isinstance(output, Mapping):
-        output = [*(output[key] for key in _OUTPUT_KEYS if key in output), output]
     # A scalar is a loss, as in the outputs that put one first.
-    found = next((one for one in tensors_in(output) if isinstance(one, PackedSequence) or one.ndim), None)
+    tensors = [tensor for tensor in tensors_in(output) if isinstance(tensor, PackedSequence) or tensor.ndim]
+    if isinstance(output, Mapping):
+        is_extended_input = any(id(tensor) in given for tensor in tensors)  # so its newest item is the last
+        named = [one for one in tensors_in([output[key] for key in _OUTPUT_KEYS if key in output]) if one.data.ndim]
+        tensors = named + (tensors[::-1] if is_extended_input else tensors)
+    # Token ids, masks and whatever a module only hands on are no features, if it returns anything else.
+    found = min(tensors, key=lambda one: (id(one) in given, not _holds_fractions(one.data)), default=None)
     if found is None:
         raise ValueError(f"Its output, a {type(output).__name__}, holds no tensor of rows. Pick one with `select=`.")
     if isinstance(found, PackedSequence):
@@ -61,6 +76,16 @@ def main_tensor(output: Any) -> tuple[Tensor, Tensor | None]:
     else:
         return found.dequantize() if found.is_quantized else found.detach(), None
     return values.detach(), torch.arange(values.shape[1], device="cpu") < lengths[:, None]
+
+
+def main_input(inputs: Any) -> Any:
+    """The tensor that stands for a model's inputs: one with a usual key, or else the first, token ids included."""
+    named = [inputs[key] for key in _OUTPUT_KEYS if key in inputs] if isinstance(inputs, Mapping) else []
+    return next((tensor for tensor in tensors_in([named, inputs]) if tensor.data.ndim), inputs)
+
+
+def _holds_fractions(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex() or tensor.is_quantized
 
 
 def map_leaves(

@@ -7,8 +7,8 @@ Each error or warning is printed as one line, with flags in place of the names o
 - `_messages.py`: putting flags into messages.
 - `_demo.py`, `_probe.py`, `_analyze.py` and `_report.py`: one subcommand each.
 - `_shared.py`: turning flags into options, and saving and printing results.
-- For `probe`, `_models.py` builds the model and `_weights.py` loads its weights. `_datasets.py` opens the data, and
-  `_images.py` chooses the images to run the model on.
+- For `probe`, `_models.py` and `_hub.py` build the model, and `_weights.py` loads its weights. `_datasets.py` opens
+  the data, and `_images.py` chooses the examples to run the model on.
 """
 
 import gc

@@ -18,6 +18,7 @@ from torchmanifold._labels import as_batch_labels
 from torchmanifold._tensors import Random
 from torchmanifold.capture import read_batch
 from torchmanifold.cli._models import BuiltModel, first_layer, import_object, require_vision
+from torchmanifold.readers import existing_file, read_texts
 
 _BATCHABLE = (Tensor, np.ndarray, np.number, int, float)
 # How to open the held-out split of the data sets that name it differently, or whose test split has no labels.
@@ -58,8 +59,18 @@ class DataSource:
         return self.targets if self.names is None else np.array(self.names)[self.targets]
 
 
+def is_text_file(name: str) -> bool:
+    """Whether `--data` names a file, which can only be one of texts."""
+    return Path(name).expanduser().is_file() or name.lower().endswith((".csv", ".tsv", ".jsonl", ".json"))
+
+
 def open_data(name: str, arguments: dict[str, Any]) -> DataSource | DataLoader[Any]:
-    """Open an image folder, `digits`, a torchvision data set, or what `module:factory` returns for `arguments`."""
+    """Open an image folder, a file of texts, `digits`, a torchvision data set, or what `module:factory` returns."""
+    if is_text_file(name):
+        if unknown := arguments.keys() - {"text", "label"}:
+            raise ValueError(f"A file of texts takes --data_args.text and --data_args.label, and not {min(unknown)!r}.")
+        texts, classes = read_texts(existing_file(name), **arguments)
+        return DataSource(list(zip(texts, classes, strict=True)), classes, is_prepared=True)
     if Path(name).expanduser().is_dir():
         require_vision("An image folder")
         from torchvision.datasets import ImageFolder
@@ -181,6 +192,8 @@ class ImagePreparation:
     """The colours to convert the image to first: "L" for grey, "RGB", or None to leave them."""
     size: int | None
     flatten: bool
+    collate: Callable[[list[Any]], Any] | None = None
+    """Makes a batch of the prepared items, if torch's own way will not do."""
 
     @classmethod
     def for_model(cls, model: BuiltModel, transform: str | None, size: int | None) -> "ImagePreparation":
@@ -189,7 +202,7 @@ class ImagePreparation:
         mode = {1: "L", 3: "RGB"}.get(getattr(first, "in_channels", 0))
         if isinstance(first, nn.Linear):
             mode = "L" if math.isqrt(first.in_features) ** 2 == first.in_features else None
-        own = cls(None, mode, size, flatten=isinstance(first, nn.Linear))
+        own = cls(None, mode, size, flatten=isinstance(first, nn.Linear), collate=model.tokenize)
         if transform:
             return replace(own, transform=import_object(transform))
         grey = getattr(first, "in_channels", None) == 1

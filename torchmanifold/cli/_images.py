@@ -33,7 +33,7 @@ def choose_images(
 
     def loader_of(rows: np.ndarray, shifts: np.ndarray | None = None) -> DataLoader[Any]:
         chosen = PreparedRows(data, rows, prepare, shifts, flags.translate)
-        return DataLoader(chosen, flags.batch_size, num_workers=flags.num_workers)
+        return DataLoader(chosen, flags.batch_size, num_workers=flags.num_workers, collate_fn=prepare.collate)
 
     def sampled(rows: np.ndarray, seed: int, **changes: Any) -> np.ndarray:
         index = Sample(replace(options, seed=seed, **changes))

@@ -13,6 +13,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchmanifold._errors import closest, warn
+from torchmanifold.cli._hub import Tokenizing, from_hub, hub_name
 
 _RESCALING_MODELS = ("googlenet", "inception_v3")  # their published weights need `transform_input`
 
@@ -23,6 +24,8 @@ class WeightSource:
 
     files: tuple[Path, ...] = ()
     download: bool = False
+    is_random: bool = False
+    """Whether the user asked for random weights. A model of the hub otherwise comes with its own."""
     name: str | None = None
     """The name of the published weights to download, or of those that the files hold or were tuned from."""
 
@@ -36,6 +39,8 @@ class BuiltModel:
     """Turns a PIL image into the model's input. None for a user's own model."""
     weights_name: str | None = None
     """The name of the published weights that the preprocessing belongs to, if they were named or recognised."""
+    tokenize: Tokenizing | None = None
+    """Makes batches of texts, for a language model."""
 
 
 def import_object(name: str) -> Any:
@@ -65,8 +70,19 @@ def first_layer(module: nn.Module) -> nn.Module | None:
     return next((one for one in module.modules() if isinstance(one, nn.Conv2d | nn.Linear)), None)
 
 
-def build_model(name: str, arguments: dict[str, Any], weights: WeightSource, image_size: int | None) -> BuiltModel:
-    """Build a torchvision or timm model, or call `module:factory`. Files of weights are left for `load_weights`."""
+def build_model(
+    name: str, arguments: dict[str, Any], weights: WeightSource, image_size: int | None, is_for_text: bool = False
+) -> BuiltModel:
+    """Build a model of torchvision, timm or transformers, or call `module:factory`. `load_weights` reads any files."""
+    if (on_the_hub := hub_name(name)) is not None:
+        module, prepare = from_hub(on_the_hub, arguments, weights.is_random, image_size, is_for_text)
+        return (
+            BuiltModel(module, None, tokenize=prepare)
+            if isinstance(prepare, Tokenizing)
+            else BuiltModel(module, prepare)
+        )
+    if is_for_text:
+        raise ValueError("A file of texts needs a language model with its tokenizer: --model hf/NAME, or its folder.")
     if ":" in name:
         if weights.download or weights.name:
             raise ValueError(
@@ -99,7 +115,8 @@ def _from_library(name: str, arguments: dict[str, Any], weights: WeightSource, i
             return _from_timm(name, arguments, weights, image_size)
     hint = "" if find_spec("timm") else " For timm's models, run `pip install timm`."
     raise ValueError(
-        f"Unknown model {name!r}; the closest are {closest(name, known)}. Your own is module:factory.{hint}"
+        f"Unknown model {name!r}; the closest are {closest(name, known)}. One of Hugging Face is hf/NAME, and "
+        f"your own is module:factory.{hint}"
     )
 
 

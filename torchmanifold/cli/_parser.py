@@ -28,7 +28,10 @@ def parse(arguments: list[str]) -> tuple[str, Namespace]:
     except ArgumentError as error:
         topic = f"{arguments[0]} " if arguments[0] in builders else ""
         raise ValueError(f"{str(error).rstrip('.')}. See `torchmanifold {topic}--help`.") from None
-    return flags.command, flags[flags.command]
+    own = flags[flags.command]
+    if flags.command == "probe":  # texts have another default
+        own.is_pooling_given, own.pooling = own.pooling is not None, own.pooling or "flatten"
+    return flags.command, own
 
 
 def asks_for_analyses(arguments: list[str]) -> bool:
@@ -78,22 +81,30 @@ def _demo() -> ArgumentParser:
 def _probe() -> ArgumentParser:
     parser = _parser("Analyse the layers of a trained model.")
     add = parser.add_argument
-    add("--model", type=str | None, help="A torchvision or timm name, timm/NAME, or module:factory.")
+    add("--model", type=str | None, help="A torchvision name, timm/NAME, hf/NAME or its folder, or module:factory.")
     add("--model_args", type=dict[str, Any], default={}, help="For its builder, as in --model_args.num_classes=10.")
     add("--weights", type=str, nargs="+", help="hub, hub:NAME, random, or files; several files give a training curve.")
     add("--weights_name", type=str | None, help="The published weights that the files hold, as in IMAGENET1K_V1.")
     add("--weights_prefix", type=str | None, help="Which network of a checkpoint that holds several, as in ema.")
-    add("--data", type=str | None, help="An image folder, a torchvision data set, digits, or module:factory.")
+    add(
+        "--data",
+        type=str | None,
+        help="An image folder, a CSV or JSONL of texts, a torchvision data set, digits, or module:factory.",
+    )
     add("--data_args", type=dict[str, Any], default={}, help="For its builder, as in --data_args.root=data.")
     add("--transform", type=str | None, help="module:function from an image to a tensor, in place of the model's own.")
     add("--image_size", type=int | None, help="The images' side in pixels, in place of the model's own.")
     add("--layers", type=str, nargs="+", help="Names, globs, type:ReLU, input or output. By default the blocks.")
     add("--list_layers", action="store_true", help="Print the layers and their shapes, and stop.")
-    add("--pooling", type=str | dict[str, str], default="flatten", help="flatten, mean, cls, last, steps or pixels.")
+    add(
+        "--pooling",
+        type=str | dict[str, str] | None,
+        help="flatten (the default for images), mean, mean_after_first, cls, last, steps or pixels.",
+    )
     add("--batch_dim", type=int | None, help="The batch axis of layers whose shapes leave it ambiguous.")
     add("--most_confident", type=float | None, help="Sample from this share of each class, the best classified.")
     add("--translate", type=int, default=0, help="Make each class from one image, shifted by up to so many pixels.")
-    add("--batch_size", type=int, default=32, help="Images in a forward pass.")
+    add("--batch_size", type=int, default=32, help="Examples in a forward pass.")
     add("--num_workers", type=int, default=0, help="Processes that load images.")
     add("--device", type=str, default="auto", help="auto, cpu, cuda, cuda:1, mps, ...")
     _add_analysis_flags(parser, (50, 50, 2048, 2000))

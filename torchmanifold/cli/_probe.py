@@ -14,7 +14,8 @@ from torch.utils.data import DataLoader
 from torchmanifold._errors import check_count, check_number, progress_bar, warn
 from torchmanifold._labels import find_classes
 from torchmanifold.capture import read_batch
-from torchmanifold.cli._datasets import DataSource, ImagePreparation, PreparedRows, open_data
+from torchmanifold.cli._datasets import DataSource, ImagePreparation, PreparedRows, is_text_file, open_data
+from torchmanifold.cli._hub import hub_name
 from torchmanifold.cli._images import choose_images
 from torchmanifold.cli._models import BuiltModel, WeightSource, build_model
 from torchmanifold.cli._shared import chosen_analyses, finish, parsed, results_folder, sample_options, split_at_commas
@@ -35,17 +36,24 @@ def run(flags: Namespace) -> None:
     analyses, options, weights = chosen_analyses(flags), sample_options(flags), _weight_source(flags)
     data = open_data(flags.data or "digits", parsed(flags.data_args))
     torch.manual_seed(flags.seed)
-    model = build_model(flags.model, parsed(flags.model_args), weights, flags.image_size)
+    model = build_model(
+        flags.model, parsed(flags.model_args), weights, flags.image_size, is_text_file(flags.data or "")
+    )
     module = model.module.to(_device(flags.device)).eval()
     prepare = ImagePreparation.for_model(model, flags.transform, flags.image_size)
 
     load = partial(load_weights, module, prefix=flags.weights_prefix)
     checkpoints = _sorted_by_time(weights.files, list(map(load, weights.files)))  # all are checked before the slow part
     if flags.list_layers:
-        loader = data if isinstance(data, DataLoader) else DataLoader(PreparedRows(data, np.zeros(2, int), prepare), 2)
-        print(_layer_table(module, next(iter(loader))))
+        if isinstance(data, DataSource):
+            data = DataLoader(PreparedRows(data, np.zeros(2, int), prepare), 2, collate_fn=prepare.collate)
+        print(_layer_table(module, next(iter(data))))
         return
-    if flags.weights is None and model.preprocess:
+    if model.tokenize and (flags.most_confident or flags.translate):
+        raise ValueError("--most_confident and --translate are for images.")
+    if model.tokenize and not flags.is_pooling_given and not flags.per_step:
+        flags.pooling = model.tokenize.pooling  # flattened texts would mostly measure their lengths
+    if flags.weights is None and model.preprocess and hub_name(flags.model) is None:
         warn("The model has random weights. Pass --weights hub or --weights FILE for trained ones.")
     folder, account = results_folder(flags.out), _describe_data(data, model, flags)
     print(account["summary"], flush=True)
@@ -92,7 +100,7 @@ def _weight_source(flags: Namespace) -> WeightSource:
     if len(given) == 1 and source == "hub":
         return WeightSource(download=not flags.list_layers, name=name or flags.weights_name)
     files = () if given == ["random"] else tuple(map(existing_file, given))
-    return WeightSource(files, name=flags.weights_name)
+    return WeightSource(files, is_random=flags.weights == ["random"], name=flags.weights_name)
 
 
 def _sorted_by_time(files: tuple[Path, ...], times: list[Time]) -> list[tuple[Path, Time]]:
@@ -137,6 +145,8 @@ def _describe_data(data: DataSource | DataLoader[Any], model: BuiltModel, flags:
         summary += f"{f', {split} split' if split else ''}, with {len(data.items):,} examples{classes}"
     if model.weights_name:
         summary += f". Preprocessing: that of {flags.model}'s weights {model.weights_name}"
+    if model.tokenize:
+        summary += f". Each text is cut to {model.tokenize.max_length} tokens, and pooled by {flags.pooling}"
     return {"summary": f"{summary}.", "source": flags.data, "split": split, "weights_name": model.weights_name}
 
 

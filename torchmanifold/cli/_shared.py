@@ -121,7 +121,11 @@ def finish(report: Report, flags: Namespace, folder: Path) -> None:
 
     Raises if nothing was measured, or if an analysis that `--analyses` names gave no value at all.
     """
-    given = {name: value for name, value in flags.as_dict().items() if name not in ("config", "out", "options")}
+    given = {
+        name: value
+        for name, value in flags.as_dict().items()
+        if name not in ("config", "out", "options", "is_pooling_given")
+    }
     report.settings = Report({**given, **report.settings, "seed": flags.seed, "repeats": flags.repeats}).settings
     measured = {row["key"].partition("/")[0] for row in report.rows() if not math.isnan(row["value"])}
     if measured:

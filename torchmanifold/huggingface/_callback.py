@@ -132,7 +132,7 @@ class ManifoldTrainerCallback(TrainerCallback):
             loaders = self._unmeasured(trainer)
         values = self._measure(trainer, loaders, not self._is_training, _own_metrics(metrics, prefix))
         if not self._session.engine.is_in_background:
-            metrics.update(values or self._last_values(trainer, "eval" if self._schedule.loaders else prefix))
+            metrics.update(values or self._last_values(self._schedule.loaders or [split]))
         if not self._is_training:
             self._finish(trainer)
 
@@ -214,12 +214,12 @@ class ManifoldTrainerCallback(TrainerCallback):
         self._run_log.send_pictures()
         return values
 
-    def _last_values(self, trainer: Trainer, metric_prefix: str) -> dict[str, float]:
-        """Our latest values in the log history. `metric_for_best_model` must find its key also when we skip."""
-        for entry in reversed(trainer.state.log_history):
-            if ours := self._find_ours(key for key in entry if key.startswith(f"{metric_prefix}_")):
-                return {key: entry[key] for key in ours}
-        return {}
+    def _last_values(self, splits: Container[str]) -> dict[str, float]:
+        """Our latest values for some splits. `metric_for_best_model` must find its key also when we skip."""
+        latest = self._run_log.latest_values(
+            [made for made in self._schedule.training_history() if made.split in splits]
+        )
+        return {self._name(key, split): value for split, values in latest.items() for key, value in values.items()}
 
     def _find_ours(self, keys: Iterable[str]) -> set[str]:
         """Those of the Trainer's keys that this callback logged, in this run or before a resume."""

@@ -31,7 +31,7 @@ class Tile(Figure):
     """The figure of one small panel of the page. Its legend and warnings are stored on it, for the page to draw."""
 
     legend_entries: dict[str, Any] | None = None
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
     """The lines that go under its title."""
 
 
@@ -107,26 +107,26 @@ def shortened(names: list[str]) -> list[str]:
     return [f"…{name.removeprefix(start)}" if name.startswith(start) else name for name in names]
 
 
-def set_title(axes: Axes, title: str, doubts: Iterable[str] = ()) -> None:
+def set_title(axes: Axes, title: str, warnings: Iterable[str] = ()) -> None:
     """Set the title, and put the reasons to doubt the values under it, where a crop of the figure keeps them."""
-    lines = [text(line, 60) for line in textwrap.wrap("; ".join(distinct(doubts)), 56)]
+    lines = [text(line, 60) for line in textwrap.wrap("; ".join(distinct(warnings)), 56)]
     if isinstance(axes.figure, Tile):
-        axes.figure.doubts, lines = lines, []
+        axes.figure.warnings, lines = lines, []
     axes.set_title("\n".join([text(title, 60), *lines]))
 
 
-def doubts_about(marks: Iterable[str], coverages: Iterable[Coverage] = ()) -> list[str]:
-    """The doubts for `set_title`: each mark with its meaning, and what the error bars cover if that is not all."""
+def warnings_about(marks: Iterable[str], coverages: Iterable[Coverage] = ()) -> list[str]:
+    """The warnings for `set_title`: each mark with its meaning, and what the error bars cover if that is not all."""
     meanings = [f"† {mark}: {MARKS[mark].meaning}" if mark in MARKS else f"† {mark}" for mark in marks]
     return meanings + [f"errors: {one}" for one in coverages if one.is_partial]
 
 
 def title_measure(axes: Axes, key: str, glossary: Glossary, shown: Sequence[Estimate], has_errors: bool = True) -> None:
-    """Title a plot with its key, the way that is better, and the doubts about the estimates that it shows."""
+    """Title a plot with its key, the way that is better, and the warnings about the estimates that it shows."""
     coverages = [one.error.coverage for one in shown if has_errors and one.error.is_known]
     title = f"{key} ({direction_of(key, glossary)})" if direction_of(key, glossary) else key
     widths = unequal_widths(width for one in shown for width in one.widths)
-    set_title(axes, title, doubts_about((mark for one in shown for mark in one.marks), coverages) + widths)
+    set_title(axes, title, warnings_about((mark for one in shown for mark in one.marks), coverages) + widths)
 
 
 def along_layers(ax: Axes | None, names: list[str], width: float, ylabel: str) -> tuple[Figure, Axes]:

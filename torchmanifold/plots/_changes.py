@@ -71,9 +71,9 @@ def drivers(report: Records, across: str = "layers", *, split: str | None = None
     _canvas.name_ticks(axes, "y", names, most=60, longest=70)
     axes.set(xlabel="change in log capacity", ylim=(len(changes) - 0.4, -0.6))
     marks = [mark for change in changes for mark in change.test.marks]
-    doubts = _canvas.doubts_about(marks, [one.coverage for one in changes if one.coverage])
-    doubts += unequal_widths(width for change in changes if len(change.widths) > 1 for width in change.widths)
-    _canvas.set_title(axes, title, doubts)
+    warnings = _canvas.warnings_about(marks, [one.coverage for one in changes if one.coverage])
+    warnings += unequal_widths(width for change in changes if len(change.widths) > 1 for width in change.widths)
+    _canvas.set_title(axes, title, warnings)
     _canvas.legend(axes, entries)
     return figure
 
@@ -119,7 +119,7 @@ def differences(comparisons: Comparison | Sequence[Comparison], *, ax: Axes | No
             (signs["do not compare"],) = axes.plot(x[flagged], y[flagged], "x", color=_canvas.RED, ms=8)
     axes.axhline(0, color=_canvas.ink(), lw=0.8)
     marks = [mark for comparison in shown for one in comparison.values() for mark in one.marks]
-    doubts = _canvas.doubts_about(marks, [coverage for comparison in shown for coverage in comparison._coverages])
-    _canvas.set_title(axes, f"{shown[0].key}, 95% interval", doubts)
+    warnings = _canvas.warnings_about(marks, [coverage for comparison in shown for coverage in comparison._coverages])
+    _canvas.set_title(axes, f"{shown[0].key}, 95% interval", warnings)
     _canvas.legend(axes, entries | signs)
     return figure

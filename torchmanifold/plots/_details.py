@@ -70,7 +70,7 @@ def cka(report: Records, *, split: str | None = None, ax: Axes | None = None) ->
     _canvas.color_bar(axes, axes.imshow(matrix, cmap=colors, vmin=0, vmax=1, aspect="auto", interpolation="nearest"))
     for axis in "xy":
         _canvas.name_ticks(axes, axis, names)
-    _canvas.set_title(axes, "CKA between layers", doubts_of(latest, "drift"))
+    _canvas.set_title(axes, "CKA between layers", warnings_of(latest, "drift"))
     return figure
 
 
@@ -147,7 +147,7 @@ def hebbian(report: Records, *, split: str | None = None, ax: Axes | None = None
     (best,) = axes.plot(sizes, details["hebbian/curve_optimal_error"], ":", color=_canvas.ink())
     (dots,) = axes.plot([], [], "o", color=_canvas.ink(), ms=3.5)
     axes.set(xlabel="training points", ylabel="error")
-    _canvas.set_title(axes, "Hebbian error: formula (lines) and simulation", doubts_of(latest.values(), "hebbian"))
+    _canvas.set_title(axes, "Hebbian error: formula (lines) and simulation", warnings_of(latest.values(), "hebbian"))
     _canvas.legend(axes, {**_canvas.some_lines(lines, axes), "simulated": dots, "optimal code": best})
     return figure
 
@@ -156,7 +156,7 @@ def curves(report: Records, x_key: str, y_key: str, *, split: str | None = None,
     """One of the latest details against another, with a line for each layer."""
     figure, axes, lines = _curves(report, x_key, y_key, split, ax)
     axes.set_xlabel(_canvas.text(x_key))
-    _canvas.set_title(axes, y_key, doubts_of(latest_of(report, split).values(), y_key))
+    _canvas.set_title(axes, y_key, warnings_of(latest_of(report, split).values(), y_key))
     _canvas.legend(axes, _canvas.some_lines(lines, axes))
     return figure
 
@@ -213,16 +213,16 @@ def listed_curves(latest: dict[str, Measurement]) -> Iterator[tuple[str, str, st
                 yield name, f"{name}/{curve.name}", curve.sentence, (f"{name}/{curve.x}", f"{name}/{curve.y}")
 
 
-def doubts_of(measurements: Iterable[Measurement], key: str) -> list[str]:
-    """The marks that these measurements have for `key`, as doubts for a title."""
-    return _canvas.doubts_about(mark for one in measurements for mark in marks_of(one, key))
+def warnings_of(measurements: Iterable[Measurement], key: str) -> list[str]:
+    """The marks that these measurements have for `key`, as warnings for a title."""
+    return _canvas.warnings_about(mark for one in measurements for mark in marks_of(one, key))
 
 
 def title_layer(axes: Axes, one: Measurement, analysis: str, subject: str) -> None:
-    """Title a plot of one layer with its name, the `subject`, and the doubts about that analysis of it."""
+    """Title a plot of one layer with its name, the `subject`, and the warnings about that analysis of it."""
     inseparable = ["inseparable: this geometry is arbitrary"] if one.misleads(analysis) else []
     name = one.layer if len(one.layer) <= 24 else f"…{one.layer[-23:]}"
-    _canvas.set_title(axes, f"{name}: {subject}", [*inseparable, *doubts_of([one], analysis)])
+    _canvas.set_title(axes, f"{name}: {subject}", [*inseparable, *warnings_of([one], analysis)])
 
 
 def _twist_accuracy(axes: Axes, one: Measurement) -> None:

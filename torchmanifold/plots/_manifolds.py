@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchmanifold.plots import _canvas
-from torchmanifold.plots._details import doubts_of, latest_with, title_layer
+from torchmanifold.plots._details import latest_with, title_layer, warnings_of
 from torchmanifold.results import Measurement, Records, latest_of, require, words_of
 
 _MOST_NAMED_DICHOTOMIES = 4
@@ -95,7 +95,7 @@ def dichotomies(
         (entries[names[index]],) = axes.plot(x, sound[:, index], color=color, marker="o", ms=3.5)
     if is_crossed.any():
         entries["inseparable"], *_ = axes.plot(x[is_crossed], values[is_crossed], "x", color=_canvas.RED, ms=5)
-    _canvas.set_title(axes, f"{key} of each dichotomy", doubts_of(found, key))
+    _canvas.set_title(axes, f"{key} of each dichotomy", warnings_of(found, key))
     _canvas.legend(axes, entries)
     return figure
 

@@ -104,8 +104,8 @@ def _describe(name: str, groups: Groups) -> str:
 
 def _first_screen(findings: Findings, drawn: list[Picture]) -> str:
     text = _html.heading("What happened") + _html.bullets(findings.results) if findings.results else ""
-    if findings.doubts:
-        text += f'<div class="doubts">{_html.heading("What not to trust")}{_html.bullets(findings.doubts)}</div>'
+    if findings.warnings:
+        text += f'<div class="doubts">{_html.heading("What not to trust")}{_html.bullets(findings.warnings)}</div>'
     return f'<div class="first"><div>{text}</div>{_html.figures(drawn, OVERVIEW)}</div>'
 
 

@@ -132,7 +132,7 @@ def printing() -> Iterator[Printer]:
 
 
 def _tile(panel: Panel) -> tuple[_canvas.Tile, float]:
-    """Draw a panel with its title and its doubts. Also return the height that is left below those, in inches."""
+    """Draw a panel with its title and its warnings. Also return the height that is left below those, in inches."""
     width, height = _TILE_SIZE[0], max(_TILE_SIZE[1], 1.3 + 0.15 * min(panel.rows, 20))
     tile = _canvas.Tile(figsize=(width, height), dpi=_TILE_DPI)
     axes = tile.add_axes((0.15, 0.2, 0.8, 0.6), projection=panel.projection)
@@ -146,9 +146,9 @@ def _tile(panel: Panel) -> tuple[_canvas.Tile, float]:
     top = height - _PAD
     tile.text(_PAD / width, top / height, title, va="top", size=9.5 if len(title) < 50 else 8.2)
     top -= 0.2
-    if tile.doubts:
-        tile.text(_PAD / width, top / height, "\n".join(tile.doubts), va="top", size="small", color=_canvas.RED)
-        top -= 0.15 * len(tile.doubts)
+    if tile.warnings:
+        tile.text(_PAD / width, top / height, "\n".join(tile.warnings), va="top", size="small", color=_canvas.RED)
+        top -= 0.15 * len(tile.warnings)
     return tile, top
 
 

@@ -21,3 +21,4 @@ from torchmanifold.readers._memory import explaining_memory
 from torchmanifold.readers._recording import Recording, read_recording
 from torchmanifold.readers._waiting import waiting
 from torchmanifold.readers.arrays._files import existing_file, load_tensors
+from torchmanifold.readers.tables._texts import read_texts

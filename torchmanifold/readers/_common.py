@@ -8,7 +8,7 @@ import numpy as np
 
 from torchmanifold._errors import OptionError, check_choice, check_count, check_switch
 from torchmanifold._labels import split_missing
-from torchmanifold.capture import POOLINGS, pooling_for_per_step
+from torchmanifold.capture import pooling_for_per_step
 
 _ROLES = ("point", "feature", "class", "time")
 
@@ -41,9 +41,7 @@ class ReadOptions:
     def __post_init__(self) -> None:
         self.pooling = pooling_for_per_step(self.pooling, self.per_step)
         check_choice("decimal", self.decimal, ("point", "comma", None))
-        check_choice(
-            "pooling", self.pooling, [name for name, pooling in POOLINGS.items() if pooling.positions != "pixels"]
-        )
+        check_choice("pooling", self.pooling, ("mean", "flatten", "last", "steps"))
         check_count("bin_size", self.bin_size)
         check_switch("drop_missing", self.drop_missing)
         if self.header is not None:

@@ -10,6 +10,7 @@ several processes merge into exactly the sample that one process would have draw
   `_class_counts` counts what went by.
 - `_sketch`: the random projection that narrows a wide layer before its points are kept.
 - `_pass_samples`: all the samples that one pass over a loader fills, for every layer, repeat and time step.
+- `_fingerprints`: the hashes of inputs by which examples are told apart.
 - `_gather`: exchanging samples between processes.
 - `_arrays`: turns a finished sample into arrays, and notes what could mislead, such as repeated rows (`_repeats`),
   unequal classes, labels that are probably no classes (`_odd_labels`), or a few large features (`_scales`).
@@ -17,9 +18,11 @@ several processes merge into exactly the sample that one process would have draw
 
 from torchmanifold.sampling._arrays import SampleArrays, as_arrays
 from torchmanifold.sampling._class_counts import ClassCounts
+from torchmanifold.sampling._fingerprints import fingerprints_of, prefix_hashes
 from torchmanifold.sampling._gather import Gather, Route, alone, gather_over, gather_with, is_distributed
 from torchmanifold.sampling._options import SampleOptions
 from torchmanifold.sampling._pass_samples import CandidatePoints, LayerSamples, PassSamples, SampleKey, StagedPoints
 from torchmanifold.sampling._rows import RowStore
 from torchmanifold.sampling._sample import PointIdentities, Sample
+from torchmanifold.sampling._scales import LARGE_TOKEN
 from torchmanifold.sampling._sketch import sketch

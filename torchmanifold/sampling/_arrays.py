@@ -7,11 +7,12 @@ import numpy as np
 
 from torchmanifold._errors import Note
 from torchmanifold._tensors import scramble
+from torchmanifold.sampling._fingerprints import split_fingerprints
 from torchmanifold.sampling._odd_labels import odd_labels
 from torchmanifold.sampling._options import SampleOptions
-from torchmanifold.sampling._repeats import repeated
+from torchmanifold.sampling._repeats import repeated, shared_prefixes
 from torchmanifold.sampling._sample import Sample
-from torchmanifold.sampling._scales import large_units, z_scores
+from torchmanifold.sampling._scales import large_first_tokens, large_units, z_scores
 
 _UNEQUAL = 2  # the ratio of class sizes beyond which capacity no longer compares with that of equal classes
 _FEWEST_IN_A_CLASS, _FEWEST_IN_ALL = 4, 20  # with fewer distinct points, repeating them is how the code works
@@ -29,6 +30,8 @@ class SampleArrays:
     steps: np.ndarray | None = None
     identities: np.ndarray | None = None
     """A hash of each point's step and inputs or, where those are not known, of its position and label."""
+    contents: np.ndarray | None = None
+    """A hash of every value of those inputs. It tells apart points whose `identities`, which read a few, are equal."""
     sample_id: str = ""
     sizes: dict[str, int] = field(default_factory=dict)
     conditions: dict[str, str] = field(default_factory=dict)
@@ -55,6 +58,8 @@ def as_arrays(sample: Sample, has_own_labels: bool = False) -> SampleArrays:
     kept = np.arange(len(points))
     if len(points) and is_finite.all() and not _is_constant(features):
         kept = _without_repeats(points, features, arrays)
+        if is_labelled and points["step"].any():
+            kept = kept[_without_shared_prefixes(points[kept], features[kept], arrays)]
     if is_labelled:
         kept = kept[_choose_among_classes(points[kept], options, arrays)]
     _note_absent_classes(points, options, arrays)
@@ -75,6 +80,8 @@ def as_arrays(sample: Sample, has_own_labels: bool = False) -> SampleArrays:
         arrays.features, arrays.is_standardized = z_scores(arrays.features), True
     else:
         arrays.notes += large_units(arrays.features)
+    if arrays.failure is None and arrays.steps is not None and has_own_labels:
+        arrays.notes += large_first_tokens(features[kept], arrays.steps)
     return arrays
 
 
@@ -104,6 +111,19 @@ def _without_repeats(points: np.ndarray, features: np.ndarray, arrays: SampleArr
     arrays.notes.append(Note("duplicates left out", message, fields))
     arrays.n_duplicates = int(is_repeat.sum())
     return np.flatnonzero(~is_repeat)
+
+
+def _without_shared_prefixes(points: np.ndarray, features: np.ndarray, arrays: SampleArrays) -> np.ndarray:
+    """Which points are left if tokens count once where their texts begin alike."""
+    is_shared = shared_prefixes(points, features)
+    if is_shared.any():
+        message = (
+            f"{int(is_shared.sum()):,} of {len(points):,} tokens are left out, because another text begins with the "
+            "same tokens, and a causal model gives both the same point. Under two labels, no readout separates those."
+        )
+        arrays.notes.append(Note("shared prefixes", message, is_routine=True))
+        arrays.n_duplicates += int(is_shared.sum())
+    return ~is_shared
 
 
 def _choose_among_classes(points: np.ndarray, options: SampleOptions, arrays: SampleArrays) -> np.ndarray:
@@ -169,7 +189,8 @@ def _fill_in(points: np.ndarray, sample: Sample, arrays: SampleArrays) -> None:
         examples = np.stack([points["id"], points["stream"]], axis=1)
         arrays.examples = np.unique(examples, axis=0, return_inverse=True)[1].ravel()
     by_position = scramble(points["id"], 0) + scramble(points["class_key"], 1)
-    of_examples = scramble(points["fingerprint"], 0) if points["fingerprint"].all() else by_position
+    checksums, arrays.contents = split_fingerprints(points["fingerprint"])
+    of_examples = scramble(checksums, 0) if checksums.all() else by_position
     arrays.identities = of_examples + scramble(points["step"], 2)
     identity = [points["id"], points["step"], points["class_key"]]
     if points["group"][0] is not None:

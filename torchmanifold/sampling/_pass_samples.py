@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from torchmanifold.sampling._fingerprints import with_contents
 from torchmanifold.sampling._gather import Route
 from torchmanifold.sampling._options import SampleOptions
 from torchmanifold.sampling._rows import RowStore
@@ -44,6 +45,8 @@ class CandidatePoints:
     """Each point's own label, as a token or a pixel has, in place of its example's."""
     is_timed: bool = False
     """Whether `steps` are time steps."""
+    prefixes: np.ndarray | None = None
+    """For tokens, a hash of the text up to each."""
     ragged: bool = False
     """Whether the width may differ between batches, because padding was zeroed."""
 
@@ -154,6 +157,8 @@ class PassSamples:
             points = replace(self._batch[key.of_index][candidates.examples], steps=candidates.steps)
             if candidates.labels is not None:
                 points = replace(points, labels=candidates.labels)
+            if candidates.prefixes is not None and points.fingerprints is not None:
+                points = replace(points, fingerprints=with_contents(points.fingerprints, candidates.prefixes))
             samples = self._samples_for(key, candidates)
             staged.append(_stage(samples.whole, points, candidates))
             if self._per_step and candidates.is_timed:

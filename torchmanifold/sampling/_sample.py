@@ -47,7 +47,7 @@ class PointIdentities:
     steps: np.ndarray | None = None
     """The time step or pixel of each, where an example gives several points."""
     fingerprints: np.ndarray | None = None
-    """A hash of each one's inputs, or 0 where that is not known."""
+    """A hash of each one's inputs, as `_fingerprints.py` makes it, or 0 where that is not known."""
     ranked: np.ndarray | None = None
     """Their ranks, if another sample with the same seed has computed them already."""
     places: np.ndarray | None = None

@@ -26,8 +26,10 @@ class Journal:
         self.report = Report(config.settings())
         self._written: dict[str, str] = {}
         """For each file, the report that it shows, as JSON."""
-        self._stamp: str | None = None
-        """Identifies the `results.json` that this run last wrote. Any other may hold the results of another run."""
+        self._history = 0
+        """Counts the times that the report was replaced or cut back, when the files may hold values that it lacks."""
+        self._last_saved: tuple[int, str | None] | None = None
+        """The history that we last saved, and the stamp of its `results.json`. Any other is kept under a new name."""
 
     def add_settings(self, **settings: Any) -> dict[str, Any]:
         """Store a driver's own settings in the report, and return all that it has."""
@@ -36,7 +38,7 @@ class Journal:
 
     def continue_with(self, report: Report) -> None:
         """Take another report in place of the present one. What the folder holds then counts as another run's."""
-        self.report, self._stamp = report, None
+        self.report, self._history = report, self._history + 1
 
     def set_run_aside(self) -> None:
         """Move the present run's curves to splits such as `run 1:val`, so that a new run can begin."""
@@ -44,7 +46,8 @@ class Journal:
         run = 1 + max(split.run or 0 for split in splits.values())
         names = {text: str(split._replace(run=split.run or run)) for text, split in splits.items()}
         self.report.measurements = [replace(old, split=names[old.split]) for old in self.report.measurements]
-        self.report.metrics, self._stamp = [], None  # the metrics would be drawn beside the new run
+        self.report.metrics = []  # they would be drawn beside the new run
+        self._history += 1
 
     def snapshot(self) -> Report:
         """A copy of the report that another thread can read while the run goes on."""
@@ -57,7 +60,7 @@ class Journal:
         """Have the engine write each file that is behind or gone, once it has analysed what it has been given."""
         if self._config.folder is not None:
             due = dict(engine.pending)
-            engine.queue(self._write, self._config.folder, self.snapshot(), due, engine.compute if draws else None)
+            engine.queue(self._write, self.snapshot(), self._history, due, engine.compute if draws else None)
 
     def state(self, unfinished: list[Job]) -> dict[str, Any]:
         """The report and the samples of some jobs, for a checkpoint."""
@@ -73,9 +76,9 @@ class Journal:
         self.continue_with(report)
         return jobs
 
-    def _write(
-        self, folder: Location, report: Report, due: dict[Job, Future[Results]], draw: Callable[..., str] | None
-    ) -> None:
+    def _write(self, report: Report, history: int, due: dict[Job, Future[Results]], draw: Any) -> None:
+        folder = self._config.folder
+        assert folder is not None
         for job, analysis in due.items():
             if analysis.exception() is None:
                 add(report, replace(job, results=analysis.result()).measurements, job.replaces)
@@ -83,10 +86,10 @@ class Journal:
             text = self._formatter.json(report)
             folder.make_folder()
             if self._is_behind(folder, JSON, text):
-                if place_of(folder, JSON).stamp() != self._stamp:
+                if (history, place_of(folder, JSON).stamp()) != self._last_saved:
                     keep_other_results(folder, report)
                 write_file(folder, JSON, text)
-                self._written[JSON], self._stamp = text, place_of(folder, JSON).stamp()
+                self._written[JSON], self._last_saved = text, (history, place_of(folder, JSON).stamp())
             if self._is_behind(folder, CSV, text):
                 write_file(folder, CSV, self._formatter.csv(report))
                 self._written[CSV] = text

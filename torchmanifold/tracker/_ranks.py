@@ -1,13 +1,14 @@
 """The ranks that make a measurement together: `Solo` for one, and `Group` for all those of `torch.distributed`.
 
-Nothing else asks which rank it is. A method that is *collective* must be called by every rank, in the same order.
+Nothing else knows which rank it is. Other files ask only for its roles, `leads` and `writes`, and for the `size`.
+A method that is *collective* must be called by every rank, in the same order.
 """
 
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from datetime import timedelta
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 import torch.distributed as dist
@@ -19,7 +20,7 @@ _PATIENCE = 3.0  # seconds that a rank waits for the others to come too, and aga
 _UNUSED_TAG = 0x7A11
 
 
-def find_ranks(distributed: bool = True, in_trainer: tuple[int, int] | None = None) -> "Solo":
+def find_ranks(distributed: bool = True, in_trainer: tuple[int, int] | None = None) -> "Ranks":
     """The ranks as they are now. A Trainer knows better than torch which rank this is, and how many are in its run."""
     rank, size = in_trainer or (0, None)
     return Group() if distributed and size != 1 and is_distributed() and dist.get_world_size() > 1 else Solo(rank == 0)
@@ -32,7 +33,7 @@ class Solo:
     stream = 0
     """A number that no other rank of the group has, for data that this one alone reads."""
     leads = True
-    """Whether this rank raises the warnings, and has the worker of `background=True`."""
+    """Whether this rank raises the warnings, and has the worker of `background=True`. Alone, every rank does."""
 
     def __init__(self, writes: bool) -> None:
         self.writes = writes
@@ -127,6 +128,9 @@ class Group(Solo):
             store.compare_set("verdict", "", "all")
         _wait_until(lambda: store.check(["verdict"]))
         return bool(store.compare_set("verdict", "", "stop") == b"all")
+
+
+Ranks: TypeAlias = Solo | Group
 
 
 def _store(name: str) -> Any:

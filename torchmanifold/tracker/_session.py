@@ -17,7 +17,7 @@ from torchmanifold.results import add, add_metrics
 from torchmanifold.tracker._config import Config
 from torchmanifold.tracker._journal import Journal
 from torchmanifold.tracker._overhead import OverheadClock
-from torchmanifold.tracker._ranks import Solo, find_ranks
+from torchmanifold.tracker._ranks import Ranks, find_ranks
 from torchmanifold.tracker._split import Split
 from torchmanifold.tracker.collect._merging import SampledPass, merge
 from torchmanifold.tracker.collect._own_pass import OwnPass
@@ -46,7 +46,7 @@ class Session:
         self._latest_submission, self._has_saved, self._clock = "", False, OverheadClock()
 
     @property
-    def ranks(self) -> Solo:
+    def ranks(self) -> Ranks:
         """Those that measure together now. A process group may begin or end during a session."""
         return find_ranks(self.config.distributed, self._in_trainer)
 

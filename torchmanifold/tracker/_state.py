@@ -22,7 +22,10 @@ _OF_A_NOTE = ("mark", "is_about_labels", "is_routine")
 
 
 def state_of(report: str, jobs: list[Job]) -> dict[str, Any]:
-    """The state for the JSON of a `report`. Without jobs it has version 1."""
+    """The state for the JSON of a `report`. Without jobs it has version 1.
+
+    A job's "tag" is the Tracker's prefix, or else the step of Lightning's loggers.
+    """
     stored = [{"passes": [_stored(job.sampled)], "tag": job.address.prefix or job.address.logger_step} for job in jobs]
     return {"version": 2, "report": report, "jobs": stored} if jobs else {"version": 1, "report": report}
 
@@ -61,7 +64,7 @@ def _restored(stored: dict[str, Any], options: SampleOptions) -> SampledPass:
             failure and Note.of(failure), [Note(note["message"], **note) for note in notes]
         )
     for layer, seed, sample in stored["samples"]:
-        key = SampleKey(layer, seed, kind="")
+        key = SampleKey(layer, seed, kind="")  # the kind of targets matters only while the sample is filled
         samples[key] = LayerSamples.restored(sample, replace(options, seed=seed))
         memories[key] = stored.get("memories", {}).get((layer, seed), {})
     plain: dict[str, Any] = {"conditions": {}, "n_halves": 0} | {

@@ -34,8 +34,9 @@ class Tracker:
         analyses: names, such as `["glue", "knn"]`, or a mapping from names to options, as in `ManifoldMetric`. By
             default `glue`, `hebbian` and `local_fci`.
         output_dir: a path or an fsspec URL where `results.json`, `results.csv` and `report.html` are kept up to date.
-        pooling: `"flatten"`, `"mean"`, `"cls"`, `"last"`, `"steps"` or `"pixels"` (every step or position is a
-            point), or a function of the batch-first output. This and the next two also take a mapping from layer globs.
+        pooling: `"flatten"`, `"mean"`, `"mean_after_first"`, `"cls"` or `"last"`; `"steps"`, `"words"` or `"pixels"`,
+            each of which is then a point; or a function of the batch-first output, without its padding. This and the
+            next two also take a mapping from layer globs.
         select: a function from a layer's output to the tensor to use.
         batch_dim: the batch axis of the inputs, and of layers that cannot be checked.
         unpack: a function from a batch to `(inputs, labels)` or `(inputs, labels, latents)`.
@@ -46,7 +47,7 @@ class Tracker:
         plots: when to draw the page: `"always"`, at the `"end"`, which is `finish`, or `"never"`.
         progress: show bars for work that takes over a second.
         distributed: under `torch.distributed`, all processes measure together. Pass False to measure on one alone.
-        background: only sample in the loop, and have a worker process analyse, save and draw on the CPU. `measure`
+        background: only sample in the loop, and have a worker process analyse and draw on the CPU. `measure`
             then returns no values: they come from `collect`, and after `finish` the report holds them all.
         sample_options: as in `ManifoldMetric`.
 
@@ -173,7 +174,6 @@ class Tracker:
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continue the report that `state_dict` returned, in place of the present one."""
         self._session.load_state_dict(state_dict)
-        self._values_at = {}
         self._poll()
         self._values_at = {}  # a resumed run may repeat the measurement that its state was saved in
 

@@ -132,3 +132,12 @@ def test_the_ridge_is_in_units_of_the_spread_within_classes():
         correct.append(distances.argmin(axis=1) == labels[~train])
     result = F.linear_probe(features, labels, n_folds=2, ridge=2, groups=halves)
     assert float(result.accuracy) == pytest.approx(np.mean(correct))
+
+
+@pytest.mark.parametrize("n_large", [1, 3])
+def test_a_few_large_directions_do_not_drown_the_others(n_large):
+    labels = torch.arange(150) % 3
+    features = torch.randn(150, 100) + 0.5 * torch.randn(3, 100)[labels]
+    swamped = features + 300 * torch.randn(150, n_large) @ torch.linalg.qr(torch.randn(100, n_large)).Q.T
+    assert F.linear_probe(features, labels).accuracy > 0.95
+    assert F.linear_probe(swamped, labels).accuracy > 0.95

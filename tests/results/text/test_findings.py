@@ -117,5 +117,17 @@ def test_the_baseline_is_called_the_start():
 @pytest.mark.parametrize(("gap", "is_near"), [(0.09, True), (0.11, False)])
 def test_a_value_within_two_errors_of_the_shuffled_floor_is_doubted(gap, is_near):
     values = {KEY: 1 + gap, "toy/error": 0.03, f"{KEY}_shuffled": 1, "toy/error_shuffled": 0.04}
-    doubts = findings_of(report_of(Measurement("layer", "val", 0, 0, 0, values)), "val").doubts
+    doubts = findings_of(report_of(Measurement("layer", "val", 0, 0, 0, values)), "val").warnings
     assert any("within noise of its value for shuffled labels" in one for one in doubts) == is_near
+
+
+def test_no_layer_is_called_the_best_by_a_marked_value():
+    features, labels = tm.synthetic.gaussian_manifolds(n_classes=4)
+    model = torch.nn.Sequential(torch.nn.Identity(), torch.nn.Softshrink(0.08), torch.nn.Softshrink(0.04))
+    report = tm.probe(model, [(features, labels)], ["0", "1", "2"], ["glue"])
+    assert "is highest in layer 0" in findings_of(report, "probe").results[0]
+    report.measurements[0].marks["glue"] = ["depends on padding"]
+    sentence = findings_of(report, "probe").results[0]
+    assert "is highest in layer 1" in sentence and "leaving aside the marked layer 0" in sentence
+    report.measurements[1].marks["glue"] = ["depends on padding"]
+    assert "not ranked because values are marked" in findings_of(report, "probe").results[0]

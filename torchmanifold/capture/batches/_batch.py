@@ -1,6 +1,5 @@
 """Reads a raw batch into a `Batch`: its inputs, its size, its targets and its padding masks."""
 
-import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,15 +11,16 @@ from torch.nn.utils.rnn import PackedSequence
 
 from torchmanifold._errors import Note
 from torchmanifold._labels import read_latents
-from torchmanifold.capture._trees import first_shape, first_tensor, main_tensor
+from torchmanifold.capture._trees import first_shape, first_tensor, last_name, leaves, main_input, main_tensor
 from torchmanifold.capture.batches._calls import ForwardParameters
-from torchmanifold.capture.batches._masks import masks_in
+from torchmanifold.capture.batches._masks import masks_in, pixel_mask_in, target_text_mask
 from torchmanifold.capture.batches._packing import PackedDocuments, as_documents
-from torchmanifold.capture.batches._parts import is_list_of_examples, unpacked_parts, usual_parts
+from torchmanifold.capture.batches._parts import LABEL_KEYS, is_list_of_examples, unpacked_parts, usual_parts
 from torchmanifold.capture.batches._targets import TargetKind, Targets, read_targets
 from torchmanifold.capture.layers._options import CaptureOptions
+from torchmanifold.sampling import fingerprints_of
 
-_FINGERPRINT_VALUES = 256
+WORD_IDS = "word_ids"
 _USUAL, _UNKNOWN = CaptureOptions(), ForwardParameters()
 
 
@@ -48,6 +48,8 @@ class Batch:
     """Where the examples lie, if each row packs several."""
     given_targets: Any = None
     """The item of a tuple that was taken for the targets, if another could be them."""
+    pixel_mask: Tensor | None = None
+    """`(size, height, width)`, and False where an image is padded."""
 
     @property
     def labels(self) -> np.ndarray | None:
@@ -75,24 +77,47 @@ class Batch:
         return self.inputs
 
     def fingerprints(self, axis: int, among: np.ndarray | None = None) -> np.ndarray:
-        """A checksum of each example's inputs, by which the sample notices repeated examples.
+        """A hash of each example's inputs, by which the sample notices repeated examples.
 
-        `axis` is the likely batch axis of the inputs. The checksum is 0 for an example that cannot be read, or that
+        `axis` is the likely batch axis of the inputs. The hash is 0 for an example that cannot be read, or that
         is not `among` the rows asked for.
         """
         among = np.arange(self.size) if among is None else among
         found = np.zeros(self.size, np.int64)
-        examples = self.inputs if self.lists_examples else _examples_of(self.inputs, self.size, axis)
-        if self.documents is not None and self.documents.holds_tokens(tokens := first_tensor(self.inputs)):
-            examples = [ids[valid] for ids, valid in zip(*self.documents.unpack(tokens), strict=True)]  # type: ignore[arg-type]
-        if examples is None or len(among) == 0:
-            return found
-        if isinstance(examples, list):
-            rows: Any = [_digest(examples[row][None], np.arange(1))[0] for row in among]
-        else:
-            rows = _digest(examples, among)
-        found[among] = [1 + zlib.crc32(row.tobytes()) for row in rows]
+        main, tokens = main_input(self.inputs), self.by_step(main_input(self.inputs))
+        if self.lists_examples:
+            found[among] = [fingerprints_of([self.inputs[row][None]], np.arange(1))[0] for row in among]
+        elif tokens is not None and self.documents is not None:
+            documents = [ids[places >= 0] for ids, places in zip(tokens, self.documents.places, strict=True)]
+            found[among] = [fingerprints_of([documents[row][None]], np.arange(1))[0] for row in among]
+        elif len(among) and _examples_of(main, self.size, axis) is not None:
+            named = leaves([self.inputs, self.keywords])
+            others = [leaf for path, leaf in named if leaf is not main and last_name(path) not in LABEL_KEYS]
+            arranged = (_examples_of(values, self.size, axis) for values in (main, *others))
+            found[among] = fingerprints_of([values for values in arranged if values is not None], among)
         return found
+
+    def by_step(self, values: Any) -> Tensor | None:
+        """Integers with an entry for each token of the batch, as `(examples, steps)`. None for anything else."""
+        if not isinstance(values, Tensor) or values.is_floating_point() or values.is_nested:
+            return None
+        if self.documents is not None and self.documents.holds_tokens(values):
+            tokens, valid = self.documents.unpack(values.cpu())
+            return tokens[..., 0].masked_fill(~valid, -1)
+        return values if values.ndim == 2 and len(values) == self.size else None
+
+    def word_ids(self) -> np.ndarray:
+        """`(examples, steps)`: the number of each token's word, or −1."""
+        parts = self.raw if isinstance(self.raw, tuple | list) else [self.raw]
+        given = next((part[WORD_IDS] for part in parts if isinstance(part, Mapping) and WORD_IDS in part), None)
+        if isinstance(given, list | np.ndarray):  # as a tokenizer gives them, with None for a special token
+            given = torch.from_numpy(np.nan_to_num(np.array(given, float), nan=-1)).long()
+        if (words := self.by_step(given)) is None:
+            raise ValueError(
+                "`pooling='words'` needs 'word_ids' in the batch: for each token, the number of its word, or -1 if it "
+                "belongs to none. A fast tokenizer's `word_ids()` gives them. Pad them as the tokens are."
+            )
+        return words.cpu().numpy()
 
 
 def read_batch(raw: Any, options: CaptureOptions = _USUAL, parameters: ForwardParameters = _UNKNOWN) -> Batch:
@@ -103,7 +128,7 @@ def read_batch(raw: Any, options: CaptureOptions = _USUAL, parameters: ForwardPa
     unpack = options.unpack
     parts = usual_parts(raw, parameters) if unpack is None else unpacked_parts(unpack(raw))
     lists_examples = is_list_of_examples(parts, parameters)
-    inputs = list(parts.inputs) if lists_examples else parts.inputs
+    inputs = list(parts.inputs) if lists_examples else _as_arguments(parts.inputs, parts.keywords, parameters)
 
     shape = (len(inputs), *first_shape(inputs)) if lists_examples else first_shape(inputs)
     labels = parts.targets
@@ -122,9 +147,21 @@ def read_batch(raw: Any, options: CaptureOptions = _USUAL, parameters: ForwardPa
     if unpack is not None or parts.keywords:
         named = dict(zip(parameters.positional, inputs, strict=False)) if type(inputs) is tuple else inputs
         masks = _merge_masks(masks, masks_in([named, parts.keywords], size))
+    masks |= target_text_mask(raw, [inputs, parts.keywords], masks, size)
     notes = tuple(Note.of(message) for message in (parts.warning, hint) if message)
-    guessed = parts.guessed_targets
-    return Batch(raw, inputs, parts.keywords, size, lists_examples, targets, masks, notes, documents, guessed)
+    further = documents, parts.guessed_targets, pixel_mask_in([inputs, parts.keywords, raw], size)
+    return Batch(raw, inputs, parts.keywords, size, lists_examples, targets, masks, notes, *further)
+
+
+def _as_arguments(inputs: Any, keywords: Mapping[str, Any], parameters: ForwardParameters) -> Any:
+    """A mapping without our own key, and as one argument if `forward` takes it whole, as a SentenceTransformer does."""
+    if not isinstance(inputs, Mapping):
+        return inputs
+    if WORD_IDS in inputs and WORD_IDS not in parameters.names:
+        inputs = {key: value for key, value in inputs.items() if key != WORD_IDS}
+    lacks_only_the_first = parameters.required - {*inputs, *keywords} == {*parameters.positional[:1]} != set()
+    is_taken_whole = lacks_only_the_first and inputs.keys().isdisjoint(parameters.positional)
+    return (dict(inputs),) if is_taken_whole and not parameters.is_guessed else inputs
 
 
 def _merge_masks(in_raw: dict[str, Tensor], in_arguments: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -162,25 +199,9 @@ def _count_examples(inputs: Any) -> int:
 
 
 def _examples_of(inputs: Any, size: int, axis: int) -> Tensor | None:
-    """The main input with the batch first, or None if it has no axis of `size` or is complex."""
-    try:
-        values = main_tensor(inputs)[0]
-    except ValueError:
+    """An input with the batch first, or None if it is no real tensor with an axis of `size`."""
+    if not isinstance(inputs, Tensor | PackedSequence) or not inputs.data.ndim:
         return None
+    values = main_tensor(inputs)[0]
     fitting = [one for one in (axis, 0, 1) if values.shape[one : one + 1] == (size,)]
     return values.movedim(fitting[0], 0) if fitting and not values.is_complex() else None
-
-
-def _digest(examples: Tensor, among: np.ndarray) -> np.ndarray:
-    """The values that go into the checksums of the rows `among`.
-
-    Token ids and short rows count whole. Long rows give a few hundred values, in bfloat16 to hide their rounding.
-    """
-    rows = examples.detach().reshape(len(examples), -1)
-    index = torch.from_numpy(among).to(rows.device)
-    if not rows.is_floating_point() and rows.shape[1] <= 16 * _FINGERPRINT_VALUES:
-        return rows[index].cpu().numpy()
-    if rows.shape[1] < _FINGERPRINT_VALUES // 4:
-        return rows[index].float().cpu().numpy()
-    stride = (rows.shape[1] // _FINGERPRINT_VALUES) | 1
-    return rows[index, ::stride].bfloat16().float().cpu().numpy()

@@ -29,6 +29,8 @@ class ForwardParameters:
     keyword_only: tuple[str, ...] = ()
     required: frozenset[str] = frozenset()
     takes_any_keyword: bool = True
+    is_guessed: bool = False
+    """Whether these are the parameters of a network that the `forward` is assumed to hand its arguments to."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -47,7 +49,7 @@ def parameters_of(module: nn.Module) -> ForwardParameters:
         return own
     inner = parameters_of(networks[0])
     if not own.names:
-        return replace(inner, takes_any_keyword=own.takes_any_keyword)
+        return replace(inner, takes_any_keyword=own.takes_any_keyword, is_guessed=True)
     handed_on = [name for name in inner.names[1:] if name not in own.names]
     return replace(own, keyword_only=(*own.keyword_only, *handed_on))
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
-from torchmanifold.capture._trees import first_shape, last_name, leaves, main_tensor
+from torchmanifold.capture._trees import first_shape, last_name, leaves, main_tensor, named_leaf
 
 IGNORED_LABEL = -100
 _CACHES = ("past_key_values", "cache", "cache_params")
@@ -61,8 +61,33 @@ def masks_of_call(module: nn.Module, arguments: Mapping[str, Any], takes_decoder
     labels = arguments.get("labels")
     has_target_text = takes_decoder_ids and isinstance(labels, Tensor) and labels.ndim == 2
     if has_target_text and not any(map(belongs_to_decoder, masks)):
-        masks["decoder_labels"] = labels != IGNORED_LABEL  # type: ignore[assignment]
+        masks["decoder_labels"] = _before_the_ignored_end(labels)  # type: ignore[arg-type]
     return masks
+
+
+def target_text_mask(raw: Any, arguments: Any, masks: Mapping[str, Tensor], size: int) -> dict[str, Tensor]:
+    """A decoder's mask where its only sign is the ignored labels at the end of the batch's target texts."""
+    ids, labels = named_leaf(arguments, "decoder_input_ids"), named_leaf(raw, "labels")
+    are_targets = isinstance(ids, Tensor) and isinstance(labels, Tensor) and labels.shape == ids.shape
+    if are_targets and len(labels) == size and not any(map(belongs_to_decoder, masks)):
+        return {"decoder_labels": _before_the_ignored_end(labels)}
+    return {}
+
+
+def _before_the_ignored_end(labels: Tensor) -> Tensor:
+    """Ignored labels before a text's end, as those of a prompt, are no padding."""
+    return (labels != IGNORED_LABEL).flip(1).cumsum(dim=1).flip(1) > 0
+
+
+def pixel_mask_in(value: Any, size: int) -> Tensor | None:
+    """The mask of padded images, by its name: False for padding. One that is just called "mask" is a target."""
+    for path, leaf in leaves(value):
+        name = last_name(path)
+        if isinstance(leaf, Tensor) and leaf.ndim > 2 and is_mask_name(name) and ("pixel" in name or "pad" in name):
+            valid = leaf.squeeze(1) != 0 if "pixel" in name else leaf.squeeze(1) == 0
+            if valid.ndim > 2 and len(valid) == size and valid.flatten(1).any(dim=1).all():
+                return valid
+    return None
 
 
 def is_mask_name(name: str) -> bool:
@@ -76,8 +101,10 @@ def _valid_steps(name: str, value: Any) -> Tensor | None:
         return None
     marked = value != 0
     if name.endswith("attention_mask"):
-        # A mask that is added to the attention scores marks padding with a large negative number.
-        return ~marked if value.is_floating_point() and value.min() < 0 else marked
+        # A mask that is added to the attention scores marks padding with a large negative number, and ordinary steps
+        # with 0. Longformer's marks its global tokens with a large positive one.
+        is_added = value.is_floating_point() and (value.min() < 0 or value.max() > 1e3 or not marked.any())
+        return value >= 0 if is_added else marked
     if name.endswith("key_padding_mask"):
         return ~marked
     if not looks_like_padding(value):

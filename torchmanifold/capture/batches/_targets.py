@@ -14,6 +14,7 @@ from torch import Tensor
 from torchmanifold._labels import as_label_array, as_labels, is_one_hot, split_missing
 
 _MOST_LATENTS = 4096
+_MOST_TASKS = 8  # more columns of labels may well be steps
 
 
 class TargetKind(str, Enum):
@@ -75,6 +76,9 @@ def read_targets(
     if label_map is not None and pooling in positional:
         return {TargetKind.POSITIONS: Targets(label_map=label_map)}, None
     hint = f"There is a label for each position. To make each a point, pass `pooling={pooling!r}`."
+    if array.ndim == 2 and array.shape[1] not in input_shape[1:]:  # they may still be those of a decoder or of frames
+        columns = f"The labels have {array.shape[1]} columns. If each is a task of its own, pick one with `unpack=`."
+        hint = columns if array.shape[1] <= _MOST_TASKS else f"{columns} If they are steps, pass `pooling='steps'`."
     kinds = _read_table(array, input_shape) if array.ndim == 2 else {}
     if kinds:
         return kinds, None

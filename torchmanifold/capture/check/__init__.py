@@ -16,6 +16,9 @@ the user's loop makes itself, usually `model(inputs)`; these are the calls that 
     _check.py        `LayoutCheck` runs the trials of one outermost call, and finds the batch axis
     _trial.py        `TrialForward` is one trial, and the sketches that it keeps of the outputs
     _row_order.py    whether rows follow their examples; logging the model's permutations
+    _loop_order.py   the order in which the user's own code hands the examples to the model
+    _token_grid.py   where each token lies in the image
+    _readings.py     warnings for usual readings that mislead, such as a mean that one token dominates
     _independence.py whether a point depends on the rest of the batch, or on chance
     _channel_log.py  follows the axis of the channels through a trial
     _cutting.py      the same call with less padding

@@ -1,5 +1,6 @@
 """Follows the axis of the channels from the layer that makes them, through what the model then does to the tensor."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -17,11 +18,15 @@ class ChannelLog(TorchFunctionMode):
     Lengths cannot tell it: a map may be as wide as it has channels, and MLP-Mixer's linear layers also run over tokens.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, on_sum: Callable[[Any, Any], None]) -> None:
+        """`on_sum` is told of the two terms of each sum that the model makes."""
         super().__init__()
         self.axes = WeakIdKeyDictionary()
+        self._on_sum = on_sum
 
     def __torch_function__(self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None) -> Any:
+        if getattr(func, "__name__", "") in ("add", "add_", "__add__", "__iadd__", "__radd__") and len(args) > 1:
+            self._on_sum(*args[:2])
         result = func(*args, **(kwargs or {}))
         if type(result) is Tensor and result.ndim > 2 and not result.is_nested and not result.is_sparse:
             tensors = (one for one in tensors_in(args) if isinstance(one, Tensor))

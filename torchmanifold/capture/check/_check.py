@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from torch import nn
 
 from torchmanifold._errors import Note, describe
 from torchmanifold.capture._early_stop import stopping_early, vocabulary_head
-from torchmanifold.capture._trees import first_tensor, map_leaves
+from torchmanifold.capture._trees import first_tensor, is_plain, map_leaves, tensors_in
 from torchmanifold.capture.batches._batch import Batch
 from torchmanifold.capture.batches._calls import ExampleSlicer, ModuleCall, UnrepeatableError
 from torchmanifold.capture.batches._packing import positions_in
@@ -25,7 +26,9 @@ from torchmanifold.capture.check._independence import (
 )
 from torchmanifold.capture.check._layout import BatchAxis, OutputLayout
 from torchmanifold.capture.check._padding import CandidateMasks, MaskMatcher, PaddingComparison
+from torchmanifold.capture.check._readings import with_readings
 from torchmanifold.capture.check._row_order import OrderVerdict, judge_order, other_order, restored
+from torchmanifold.capture.check._token_grid import locate_tokens
 from torchmanifold.capture.check._trial import AxesOf, TrialForward, TrialOutput
 from torchmanifold.capture.isolation._guard import SavedState
 from torchmanifold.capture.isolation._hooking import HOOKING
@@ -115,8 +118,34 @@ class LayoutCheck:
             half = self._attempt(self._rows[first_half_only(len(order))], axes_of)
             reseeded = self._attempt(self._rows, axes_of, seed=1)
             layouts = with_dependence(layouts, base, (half, reseeded, reordered), self.options.pooling)
+        layouts = self._with_grids(layouts)
+        for layer in (layer for layer in self._layers if layer.name in layouts):
+            layouts[layer.name] = with_readings(layouts[layer.name], layer, self.options, base)
         found = {(name, len(base.outputs[name].shape)): layout for name, layout in layouts.items()}
         return found, any(one.may_hold_padding for one in found.values()) and not masks.have_padding
+
+    def _with_grids(self, layouts: dict[str, OutputLayout]) -> dict[str, OutputLayout]:
+        """Find where the tokens lie, in the layers whose tokens take their labels from the pixels of an image."""
+        images, label_map = _images_in(self.call), self.batch.label_map
+        if images is None or label_map is None or label_map.ndim != 3 or self.is_sharded:
+            return layouts
+        by_pixel = [layer.name for layer in self._layers if self.options.pooling_of(layer).positions == "pixels"]
+        own = {name: layout for name, layout in layouts.items() if name in by_pixel and len(layout.example_shape) == 2}
+        axes = {name: [layout.batch_axis] for name, layout in own.items() if layout.batch_axis}
+        rows = np.zeros_like(self._rows)  # the model is known to take so many
+
+        def sketches_of(variants: torch.Tensor) -> dict[str, np.ndarray]:
+            trials = []
+            for start in range(0, len(variants), len(rows)):
+                call = self._slicer.take(self.call, rows)
+                _images_in(call).copy_(variants[(start + np.arange(len(rows))) % len(variants)])
+                trials.append(self._run(TrialForward(call, rows, {}, lambda name, *_: axes.get(name, []))))
+            by_trial = {name: [trial.steps_of(name, layout) for trial in trials] for name, layout in own.items()}
+            return {name: np.concatenate(parts)[: len(variants)] for name, parts in by_trial.items()}
+
+        n_tokens = {name: layout.example_shape[layout.token_axis - 1] for name, layout in own.items()}
+        grids = locate_tokens(images[0].detach(), n_tokens, sketches_of)
+        return layouts | {name: replace(own[name], grid=grid) for name, grid in grids.items()}
 
     def _layouts_that_mix_documents(self) -> dict[tuple[str, int], OutputLayout]:
         """Overwrite the first of the packed documents, and warn of the layers in which the second one changes."""
@@ -217,6 +246,12 @@ class LayoutCheck:
             except ExchangeRefusedError:
                 self.met_an_exchange = True
         return trial
+
+
+def _images_in(call: ModuleCall) -> Any:
+    """The call's first batch of images, or None."""
+    plain = filter(is_plain, tensors_in(call.arguments))
+    return next((tensor for tensor in plain if tensor.ndim == 4 and tensor.is_floating_point()), None)
 
 
 def _with_channels(layout: OutputLayout, output: TrialOutput) -> OutputLayout:

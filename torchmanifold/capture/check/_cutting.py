@@ -49,7 +49,7 @@ class ShortenedCall:
     masks: dict[str, Tensor]
     """The batch's masks for those examples, cut alike."""
     moves_positions: bool
-    """Whether steps were cut on the left. That renumbers the rest, which rightly changes most models' features."""
+    """Whether steps were cut on the left. That renumbers the rest, unless the model is told their positions."""
 
 
 def cut_padding(

@@ -5,21 +5,21 @@ Only those calls are repeated, and not the user's step around them, which may lo
 
 import warnings
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchmanifold._errors import Note, WarnOnce, describe
-from torchmanifold.capture._trees import first_tensor, tensors_in
+from torchmanifold.capture._trees import first_tensor, is_plain, tensors_in
 from torchmanifold.capture.batches._batch import Batch
 from torchmanifold.capture.batches._calls import ModuleCall
 from torchmanifold.capture.batches._masks import has_a_cache
 from torchmanifold.capture.batches._parts import LABEL_KEYS
 from torchmanifold.capture.check._check import LayoutCheck
 from torchmanifold.capture.check._layout import OutputLayout
-from torchmanifold.capture.check._row_order import is_permuted_copy
+from torchmanifold.capture.check._loop_order import LoopOrder
 from torchmanifold.capture.isolation._guard import SavedState, Silencer
 from torchmanifold.capture.isolation._sharding import is_sharded
 from torchmanifold.capture.layers._automatic import AutomaticChoice
@@ -38,7 +38,7 @@ _ALIKE = 0.5  # the correlation above which two tensors hold the same data
 
 @dataclass
 class KnownLayouts:
-    """What the check found for batches of one form, which are those with the same masks and ranks of input tensors."""
+    """What the check found for batches of one form, which are those with the same masks, ranks of inputs and mode."""
 
     layouts: dict[tuple[str, int], OutputLayout] = field(default_factory=dict)
     """Each layout, by the layer's name and the number of axes of its output."""
@@ -48,8 +48,7 @@ class KnownLayouts:
     """The modules that the loop calls itself, each with whether the call that was checked had a cache."""
     notes: tuple[Note, ...] = ()
     """What the check has to say of the batch, and so of every layer."""
-    is_permuted: bool = False
-    """Whether the loop itself had reordered the examples before its latest call."""
+    loop_order: LoopOrder = field(default_factory=LoopOrder)
     awaits_padding: bool = False
     """Whether the batch had no padding, and one with padding would settle more."""
     is_from_one_example: bool = False
@@ -65,14 +64,15 @@ class LayoutDetector:
     ) -> None:
         """`names` gives each module's full name, and has the model first."""
         self._names, self._options, self._silencer, self._warn = names, options, silencer, warn
-        self._is_sharded = is_sharded(next(iter(names)))
+        self._model = next(iter(names))
+        self._is_sharded = is_sharded(self._model)
         self._by_form: dict[Any, KnownLayouts] = {}
 
     def layouts_for(self, batch: Batch, is_first: bool) -> KnownLayouts:
         """The layouts for batches like this one. If they are not complete, pass each outermost call to `check`."""
         ranks = [one.data.ndim for one in tensors_in([batch.inputs, batch.keywords])]
         # A sharded model's trials need all processes. One cannot tell whether the others would check again.
-        form = None if self._is_sharded else (frozenset(ranks), tuple(batch.masks))
+        form = None if self._is_sharded else (frozenset(ranks), tuple(batch.masks), self._model.training)
         known = None if is_first else self._by_form.get(form)
         if known is not None and known.is_complete and (self._is_sharded or not _would_show_more(batch, known)):
             return known
@@ -81,8 +81,7 @@ class LayoutDetector:
 
     def modules_around(self, layers: list[Layer]) -> list[nn.Module]:
         """The modules that may get an outermost call: those of the layers, and all that hold one of them."""
-        model = next(iter(self._names))
-        hooked = {model if layer.module is None else layer.module for layer in layers}
+        hooked = {self._model if layer.module is None else layer.module for layer in layers}
         return [module for module in self._names if any(inner in hooked for inner in module.modules())]
 
     def check(
@@ -104,8 +103,6 @@ class LayoutDetector:
         reads_the_input = given is own and not batch.lists_examples
         layers = _layers_in(module, layers, reads_the_input)
         try:
-            # It stays so for later calls, such as of a head on the shuffled features.
-            known.is_permuted = given is not own and (known.is_permuted or _is_permuted(given, own, batch.size))
             axis = self._square_axis(given, own)
             with self._silencer(), ExitStack() as stack:
                 # Which trials are made depends on the data, so the other ranks cannot be asked to take part.
@@ -119,6 +116,8 @@ class LayoutDetector:
                     layers = _layers_in(module, automatic.candidates, reads_the_input)
                 layouts, awaits_padding = check.run(layers)
         except Exception as error:  # a hook must never break the model's forward pass
+            if automatic and module not in automatic.proposed:  # we failed before any layer was chosen
+                self._warn(Note.of_error(error, "The default layers could not be found. Name some in `layers`. "))
             known.failures |= {layer.name: describe(error) for layer in layers if layer.module is not None}
             return
 
@@ -126,8 +125,7 @@ class LayoutDetector:
         if check.met_an_exchange:
             checked = {name for name, _ in layouts}
             known.failures |= {one.name: _AFTER_AN_EXCHANGE for one in layers if one.name not in checked}
-        for key, layout in layouts.items():
-            known.layouts[key] = replace(layout, is_reordered=True, permutation=None) if known.is_permuted else layout
+        known.layouts |= layouts
 
     def _square_axis(self, given: Any, own: Any) -> int | None:
         """The likely batch axis of the tensor `given` to a module, should its first two axes be equally long.
@@ -136,9 +134,9 @@ class LayoutDetector:
         in the model. It is None if neither says.
         """
         of_the_inputs = int(self._options.input_axis == 1)
-        if given is own or not _is_plain(given) or given.shape[0] != given.shape[1]:
+        if given is own or not is_plain(given) or given.shape[0] != given.shape[1]:
             return of_the_inputs
-        if _is_plain(own) and given.shape == own.shape:
+        if is_plain(own) and given.shape == own.shape:
             # The inputs, perhaps normalised or transposed.
             likeness = [_likeness(given, own), _likeness(given, own.transpose(0, 1))]
             if max(likeness) > _ALIKE:
@@ -167,16 +165,7 @@ def _would_show_more(batch: Batch, known: KnownLayouts) -> bool:
     return known.awaits_padding and not all(mask.all() for mask in batch.masks.values())
 
 
-def _is_permuted(given: Any, own: Any, size: int) -> bool:
-    return _is_plain(given) and _is_plain(own) and len(own) == size and is_permuted_copy(given.detach(), own.detach())
-
-
 def _likeness(first: Tensor, second: Tensor) -> float:
     """The correlation between the entries of two tensors."""
     rows = torch.stack([one.detach().flatten().cpu().float() for one in (first, second)])
     return float(torch.corrcoef(rows)[0, 1].nan_to_num())
-
-
-def _is_plain(value: Any) -> bool:
-    """Whether it is an ordinary dense tensor with at least two axes."""
-    return type(value) is Tensor and value.layout == torch.strided and not value.is_nested and value.ndim > 1

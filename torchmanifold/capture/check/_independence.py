@@ -83,7 +83,7 @@ def with_dependence(
         warnings = [_DEPENDS_ON_THE_BATCH] if does_depend else []
 
         pairs = [(own.rows, reseeded.rows)]
-        if Pooling.of(for_layer(pooling, name) or "flatten").ignores_order and own.steps:
+        if Pooling.of(for_layer(pooling, name) or "flatten").is_mean and own.steps:
             pairs = [(own.steps[axis].mean(axis=1), reseeded.steps[axis].mean(axis=1)) for axis in own.steps]
         if all(change_between(first, second) > _GREAT * spread_of(first) > 0 for first, second in pairs):
             # Noise in a vector is a part of the code, but positions that move are read wrongly.

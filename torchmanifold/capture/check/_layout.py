@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchmanifold._errors import Note
 from torchmanifold.capture.check._mask_rules import MaskRule
+from torchmanifold.capture.check._token_grid import TokenGrid
 
 
 class AmbiguousAxisError(ValueError):
@@ -19,18 +20,20 @@ class NoBatchAxisError(ValueError):
     def __init__(self, shape: tuple[int, ...], size: int) -> None:
         super().__init__(
             f"Its output of shape {tuple(shape)} has no batch axis of {size} rows. Choose another layer, name the "
-            "axis with `batch_dim`, or reshape the output with `select=`."
+            "axis with `batch_dim`, or reshape the output with `select=`. If your loop divides a batch among several "
+            "calls, use smaller batches."
         )
 
 
 class ReorderedError(ValueError):
     """The rows are not in the batch's order, and cannot be put back."""
 
-    def __init__(self) -> None:
+    def __init__(self, message: str = "") -> None:
         super().__init__(
-            "Its rows do not follow their examples when the batch is given in another order, so they would not match "
-            "their labels. The batch is sorted, shuffled or mixed before it. Choose a layer that sees the batch in "
-            "order; if the inputs have the steps first, pass `batch_dim=1`."
+            message
+            or "Its rows do not follow their examples when the batch is given in another order, so they would not "
+            "match their labels. The batch is sorted, shuffled or mixed before it. Choose a layer that sees the batch "
+            "in order; if the inputs have the steps first, pass `batch_dim=1`."
         )
 
 
@@ -79,11 +82,18 @@ class OutputLayout:
     """With the batch first, the axis that shrank when padding was cut."""
     channel_axis: int | None = None
     """With the batch first, the axis of the channels, if it could be followed."""
+    grid: TokenGrid | None = None
+    """Where its tokens lie in the image, if that is needed and could be tried."""
     may_hold_padding: bool = False
     """Whether it may run over padded steps, though no mask fits it."""
     warnings: tuple[Note, ...] = ()
     is_checked: bool = True
     """False for a stand-in that rests on the output's shape alone."""
+
+    @property
+    def token_axis(self) -> int:
+        """Of an output with three axes and the batch first, the one that holds the steps or tokens."""
+        return self.step_axis or 3 - (self.channel_axis or 2)
 
     def warning_of(self, *notes: Note) -> "OutputLayout":
         """The same layout with further warnings."""

@@ -39,6 +39,13 @@ _DEPENDS_ON_PADDING = Note(
     mark="depends on padding",
     rules_layer_out=True,
 )
+_DEPENDS_ON_LEFT_PADDING = Note(
+    "depends on left padding",
+    "Its output for an example changes with the amount of padding on its left, which shifts the positions of its "
+    "tokens. So its points partly measure length and the rest of the batch. Pad on the right, as "
+    "`tokenizer.padding_side = 'right'` does, or give the model `position_ids` that skip the padding.",
+    mark=_DEPENDS_ON_PADDING.mark,
+)
 _NOTICEABLE = 0.01  # as a share of the squared distance between different points
 
 
@@ -59,13 +66,13 @@ class CandidateMasks:
 
         # Of a packed sequence's two rules, only the widened one runs over the steps of the inputs.
         rules = [rule for rule in self.rules if rule.is_widened or rule.source.path != "input"]
-        found = {f"{index}.{rule.source.path}": _valid_steps(rule, base) for index, rule in enumerate(rules)}
+        found = {f"{index}.{rule.source.path}": valid_steps(rule, base) for index, rule in enumerate(rules)}
         self.by_path = {path: mask for path, mask in found.items() if mask is not None}
         """The masks by which the call's arguments can be cut."""
         self.have_padding = not all(mask.all() for mask in self.by_path.values())
 
     def _follows(self, rule: MaskRule, reordered: TrialForward, order: np.ndarray) -> bool:
-        first, second = _valid_steps(rule, self.base), _valid_steps(rule, reordered)
+        first, second = valid_steps(rule, self.base), valid_steps(rule, reordered)
         return first is not None and second is not None and first[order].equal(second)
 
 
@@ -74,7 +81,7 @@ class PaddingComparison:
 
     def __init__(self, masks: CandidateMasks, cut: ShortenedCall, shorter: TrialForward) -> None:
         self._base, self._cut, self.shorter = masks.base, cut, shorter
-        self._should_agree = not cut.moves_positions and all(map(self._keeps_its_steps, masks.rules))
+        self._should_agree = all(map(self._keeps_its_steps, masks.rules))
 
     def judge(
         self, layout: OutputLayout, before: OutputSketch, after: OutputSketch, axis: int, rounding: float
@@ -89,14 +96,19 @@ class PaddingComparison:
             first, second = self._aligned(layout, before.rows, after.rows)
         else:
             first, second = self._aligned(layout, before.steps[axis], after.steps[axis])
-            valid = np.asarray(_valid_steps(replace(layout.mask, after=0), self.shorter))
-            first, second = first[:, : valid.shape[1]][valid], second[:, : valid.shape[1]][valid]
+            rule = replace(layout.mask, after=0)
+            was_valid = np.asarray(valid_steps(rule, self._base))[self._cut.places]
+            valid = np.asarray(valid_steps(rule, self.shorter))
+            if was_valid.sum() != valid.sum():  # a window reaches into the padding, so the first steps are compared
+                was_valid = valid
+            first, second = first[:, : was_valid.shape[1]][was_valid], second[:, : valid.shape[1]][valid]
         if len(first) == 0:
             return layout
         spread = spread_of(before.rows if layout.mask is None else first)
         allowed = (_NOTICEABLE + 4 * layout.noise) * spread + rounding_floor(first, rounding)
         does_depend = spread > 0 and change_between(first, second) > allowed
-        return layout.warning_of(_DEPENDS_ON_PADDING) if does_depend else layout
+        note = _DEPENDS_ON_LEFT_PADDING if self._cut.moves_positions else _DEPENDS_ON_PADDING
+        return layout.warning_of(note) if does_depend else layout
 
     def with_added_steps(
         self, layout: OutputLayout, before: np.ndarray, after: np.ndarray, widths: MaskWidths, rounding: float
@@ -123,7 +135,7 @@ class PaddingComparison:
 
     def _keeps_its_steps(self, rule: MaskRule) -> bool:
         """Whether the cut took only padding from this mask."""
-        before, after = _valid_steps(rule, self._base), _valid_steps(rule, self.shorter)
+        before, after = valid_steps(rule, self._base), valid_steps(rule, self.shorter)
         return before is None or after is None or before[self._cut.places].sum(dim=1).equal(after.sum(dim=1))
 
     def _aligned(self, layout: OutputLayout, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +155,7 @@ class MaskMatcher:
         trials = [masks.base] if comparison is None else [masks.base, comparison.shorter]
         self._widths: MaskWidths = {}
         for rule in masks.rules:
-            found = [mask for trial in trials if (mask := _valid_steps(rule, trial)) is not None]
+            found = [mask for trial in trials if (mask := valid_steps(rule, trial)) is not None]
             if len(found) == len(trials):
                 self._widths[rule] = tuple(mask.shape[1] for mask in found)
         self._follow_windows(trials)
@@ -171,7 +183,7 @@ class MaskMatcher:
             window, lengths = calls[0][0], tuple(length for _, length in calls)
             shortened = tuple(map(window.output_length, lengths))
             rule = next((rule for rule, widths in self._widths.items() if widths == lengths), None)
-            mask = None if rule is None else _valid_steps(rule, self._base)
+            mask = None if rule is None else valid_steps(rule, self._base)
             if rule and mask is not None and mask[:, 0].all() and shortened not in self._widths.values():
                 self._widths[replace(rule, windows=(*rule.windows, window))] = shortened
 
@@ -227,12 +239,12 @@ class MaskMatcher:
         if self._has_decoder:
             is_decoders = belongs_to_decoder(output.full_name)
             rivals = [rule for rule in rivals if rule.source.belongs_to_decoder == is_decoders] or rivals
-        first, *others = (_valid_steps(rule, self._base) for rule in rivals)
+        first, *others = (valid_steps(rule, self._base) for rule in rivals)
         do_agree = all(first is not None and other is not None and first.equal(other) for other in others)
         return replace(layout if do_agree else layout.warning_of(_TWO_MASKS), mask=rivals[0])
 
 
-def _valid_steps(rule: MaskRule, trial: TrialForward) -> Tensor | None:
+def valid_steps(rule: MaskRule, trial: TrialForward) -> Tensor | None:
     """What a rule gives in one trial, or None if that trial did not log its mask or its permutation."""
     mask, orders = trial.mask_log.masks.get(rule.source), trial.permutations.orders
     if mask is None or (rule.permutation is not None and rule.permutation >= len(orders)):

@@ -111,15 +111,3 @@ def judge_order(first: np.ndarray, second: np.ndarray, order: np.ndarray, roundi
 def restored(rows: np.ndarray, order: Tensor) -> np.ndarray:
     """Undo the indexing `rows[order]`."""
     return rows[np.argsort(order.numpy())]
-
-
-def is_permuted_copy(given: Tensor, of_the_batch: Tensor) -> bool:
-    """Whether a loop hands the model the batch's rows in another order, perhaps normalised."""
-    if len(given) != len(of_the_batch) or given.numel() != of_the_batch.numel():
-        return False
-    stride = (given[0].numel() // 1024) | 1
-    left, right = (one.reshape(len(one), -1)[:, ::stride].float().cpu().numpy() for one in (given, of_the_batch))
-    if left.shape[1] < 4 or not (np.isfinite(left).all() and np.isfinite(right).all()):
-        return False
-    distances = cdist(*((one - one.mean(axis=0)) / (one.std(axis=0) + 1e-12) for one in (left, right)), "sqeuclidean")
-    return bool(distances[linear_sum_assignment(distances)].mean() < _NEGLIGIBLE * distances.diagonal().mean())

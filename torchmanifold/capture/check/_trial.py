@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from torchmanifold._tensors import Random
 from torchmanifold.capture._early_stop import stopping_early, vocabulary_head
-from torchmanifold.capture._trees import first_tensor
-from torchmanifold.capture.batches._calls import ModuleCall
+from torchmanifold.capture._trees import first_tensor, is_plain, tensors_in
+from torchmanifold.capture.batches._calls import ModuleCall, parameters_of
 from torchmanifold.capture.check._channel_log import ChannelLog
-from torchmanifold.capture.check._layout import BatchAxis
+from torchmanifold.capture.check._layout import BatchAxis, OutputLayout
 from torchmanifold.capture.check._mask_rules import SLIDING_MODULES, MaskLog, SlidingWindow
 from torchmanifold.capture.check._row_order import PermutationLog
 from torchmanifold.capture.isolation._hooking import HOOKING
@@ -55,6 +55,8 @@ class TrialOutput:
     channel_axis: int | None = None
     knows_its_padding: bool = False
     """Whether it is a packed or nested tensor."""
+    is_half_of_a_sum: bool = False
+    """Whether the output is two tensors that the model adds later, as a branch and the residual stream."""
     rounding: float = 0.0
     """The relative error that its precision allows."""
     n_orders: int = 0
@@ -71,7 +73,10 @@ class TrialForward:
         self.outputs: dict[str, TrialOutput] = {}
         self.mask_log = MaskLog(masks)
         self.permutations = PermutationLog(len(rows), owner=self)
-        self._channels = ChannelLog()
+        self._channels = ChannelLog(self._note_sum)
+        self._given = {id(tensor) for tensor in tensors_in(call.arguments)}
+        self._pairs: dict[frozenset[int], list[tuple[TrialOutput, Any]]] = {}
+        """The outputs that are two tensors of one shape, by the ids of those. They are kept, so that the ids hold."""
         self.windows: list[tuple[SlidingWindow, int]] = []
         """The convolutions and poolings over steps that ran, each with the length of its input."""
         self.declared_sizes: list[int] = []
@@ -110,6 +115,14 @@ class TrialForward:
         if isinstance(getattr(module, "batch_first", None), bool):
             self.declared_sizes.append(args[0].shape[0 if module.batch_first else 1])
 
+    def steps_of(self, name: str, layout: OutputLayout) -> Any:
+        """The sketch `(examples, steps, features)` of a layer's output, or None if that is no sequence."""
+        return layout.batch_axis and self.outputs[name].sketches[layout.batch_axis].steps.get(layout.token_axis)
+
+    def _note_sum(self, first: Any, second: Any) -> None:
+        for kept, _ in self._pairs.get(frozenset([id(first), id(second)]), ()):
+            kept.is_half_of_a_sum = True
+
     def _note_output(self, layer: Layer, full_name: str, options: CaptureOptions, _: Any, __: Any, output: Any) -> None:
         """Sketch one output. Errors are dropped, because reading the real batch meets them again and reports them.
 
@@ -122,7 +135,12 @@ class TrialForward:
         if layer.call is not None and call > layer.call:
             return
         with suppress(Exception), HOOKING.only_for(kept):  # our own indexing is no permutation of the model's
-            values, valid = options.tensor_of(layer, output)
+            values, valid = options.tensor_of(layer, output, self._given)
+            is_pair = type(output) is tuple and len(output) == 2 and all(map(is_plain, output))
+            if is_pair and output[0].shape == output[1].shape:
+                self._pairs.setdefault(frozenset(map(id, output)), []).append((kept, output))
+                # A fused kernel adds them unseen.
+                kept.is_half_of_a_sum = layer.module is not None and "residual" in parameters_of(layer.module).names
             kept.shapes[call] = shape = tuple(values.shape)
             axes = self._axes_of(layer.name, call, shape)
             kept.channel_axis = self._channels.axes.get(values)

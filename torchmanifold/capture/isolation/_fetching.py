@@ -1,12 +1,14 @@
 """Fetches a loader's batches so that a user's generator has nothing of ours to put back.
 
 A generator outlives our pass. If it notes the gradient mode or the random state when it starts, and restores that when
-it ends, it does so in the middle of training. So batches are fetched in the caller's gradient mode, and a generator's
-also with the caller's random state and the model's own training mode.
+it ends, it does so in the middle of training. So it is read in the caller's gradient mode and random state. And since
+even those are stale by then, one that we have started is not let go until a later pass can undo what its end does.
 """
 
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from inspect import GEN_SUSPENDED, getgeneratorstate
 from types import GeneratorType
 from typing import Any
 
@@ -21,48 +23,63 @@ _CLOSED = (
     "`torch.no_grad()`, which would have stayed in force during training. Make it anew for each measurement, and do "
     "not train from it. To keep it open, let it leave such blocks before each `yield`."
 )
+_left_waiting: list[Any] = []
+"""The generators that our passes have started and not finished."""
 
 
 class Fetcher:
-    """Make it before the pass changes anything, and use it inside `leaving_no_block_open`."""
+    """Make it before the pass changes anything, and use it inside `fetching`."""
 
     def __init__(self, model: nn.Module, loader: Any) -> None:
-        self._loader, self._devices = loader, devices_of(model)
-        self._training = {module: module.training for module in model.modules()}
-        self._callers_randomness = remember_randomness(self._devices) if _generators_of(loader) else None
+        self._loader, self._devices, generators = loader, devices_of(model), _generators_of(loader)
+        self._users_own = {id(generator) for generator in filter(_is_waiting, generators)}
+        self._other_randomness = remember_randomness(self._devices) if generators else None
+        """Puts back the caller's random state while ours is in force, and ours while the caller's is."""
 
     def fetch(self, batches: Iterator[Any], default: Any) -> Any:
         """`next(batches, default)`."""
-        if self._callers_randomness is None:
-            return next(batches, default)
-        self._swap_states()
+        self._swap_randomness()
         try:
             return next(batches, default)
         finally:
-            self._swap_states()
+            self._swap_randomness()
 
     @contextmanager
-    def leaving_no_block_open(self, warn: Callable[[str], None]) -> Iterator[None]:
-        """Afterwards, close the loader's generators if fetching has left torch in other modes."""
-        modes, has_gradients = _modes(), torch.is_grad_enabled()
+    def fetching(self, warn: Callable[[str], None]) -> Iterator[None]:
+        """A block without gradients, unless the loader has generators. Those that change a mode are closed."""
+        has_generators = self._other_randomness is not None
+        has_gradients = has_generators and torch.is_grad_enabled()
         # Nested generators may leave their blocks in another order than they entered them. The end of `inference_mode`
         # also puts back autocast, whatever that order was.
         with torch.inference_mode(torch.is_inference_mode_enabled()), torch.set_grad_enabled(has_gradients):
+            modes = _modes()
             try:
                 yield
             finally:
-                generators = _generators_of(self._loader) if _modes() != modes else []
-                for generator in generators:
+                is_changed = _modes() != modes
+                generators = _generators_of(self._loader) if has_generators or is_changed else []
+                for generator in generators if is_changed else ():
                     generator.close()
-        if generators:
+                _hold([generator for generator in generators if id(generator) not in self._users_own])
+        if generators and is_changed:
             warn(_CLOSED)
 
-    def _swap_states(self) -> None:
-        """Exchange the random state and the modules' training modes with those that are kept here."""
-        restore, self._callers_randomness = self._callers_randomness, remember_randomness(self._devices)
-        restore()  # type: ignore[misc]
-        for module, kept in self._training.items():
-            self._training[module], module.training = module.training, kept
+    def _swap_randomness(self) -> None:
+        if self._other_randomness is not None:
+            put_back, self._other_randomness = self._other_randomness, remember_randomness(self._devices)
+            put_back()
+
+
+def _hold(started: list[Any]) -> None:
+    """Hold on to the `started` generators, and let those that nobody else holds any more end now."""
+    references = [weakref.ref(generator) for generator in (*_left_waiting, *started)]
+    _left_waiting.clear()
+    alive = filter(None, (reference() for reference in references))
+    _left_waiting.extend(set(filter(_is_waiting, alive)))
+
+
+def _is_waiting(generator: Any) -> bool:
+    return getgeneratorstate(generator) == GEN_SUSPENDED
 
 
 def _generators_of(loader: Any) -> list[Any]:
@@ -73,8 +90,6 @@ def _generators_of(loader: Any) -> list[Any]:
 def _modes() -> tuple[Any, ...]:
     """What a `with` block of torch may have changed: gradients, inference, autocast's depth, the default device."""
     torch.autocast_increment_nesting()
-    depth, has_a_function_mode = (
-        torch.autocast_decrement_nesting(),
-        torch.overrides.has_torch_function([torch.empty(0)]),
-    )
+    depth = torch.autocast_decrement_nesting()
+    has_a_function_mode = torch.overrides.has_torch_function([torch.empty(0)])
     return torch.is_grad_enabled(), torch.is_inference_mode_enabled(), depth, has_a_function_mode

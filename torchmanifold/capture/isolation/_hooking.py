@@ -3,7 +3,7 @@
 import sys
 from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -26,17 +26,18 @@ class _Hooking:
     ) -> AbstractContextManager[None]:
         """Until the block ends, call `function` at each call of `module` that `is_for` the `owner`.
 
-        It gets `(module, args, output)` or, `before` the call, `(module, args, kwargs)`. TorchScript takes no hooks.
+        It gets `(module, args, output)` or, `before` the call, `(module, args, kwargs)`.
         """
 
         def call_if_meant(*arguments: Any) -> None:
             if self.is_for(owner):
                 function(*arguments)
 
-        if isinstance(module, torch.jit.ScriptModule):
-            return nullcontext()
-        add = partial(module.register_forward_pre_hook, with_kwargs=True) if before else module.register_forward_hook
-        return self._hidden(add(call_if_meant, **options))
+        # A scripted module refuses hooks in its own methods. Those of `nn.Module` serve where Python calls it.
+        owner_class = nn.Module if isinstance(module, torch.jit.ScriptModule) else type(module)
+        pre_hook = partial(owner_class.register_forward_pre_hook, with_kwargs=True)
+        add = pre_hook if before else owner_class.register_forward_hook
+        return self._hidden(add(module, call_if_meant, **options))
 
     @contextmanager
     def _hidden(self, handle: RemovableHandle) -> Iterator[None]:

@@ -12,6 +12,7 @@ from functools import cache
 from itertools import filterfalse, pairwise
 
 import numpy as np
+import torch
 from torch import nn
 
 from torchmanifold.capture.layers._flow import DataFlow
@@ -35,6 +36,8 @@ class AutomaticChoice:
         self.possible = [Layer(name, module) for name, module in _inside(model)] or [Layer(OUTPUT, model)]
         """Every layer that may become a candidate."""
         self.candidates = [Layer(INPUT, None)] * all(layer.name != INPUT for layer in self.possible)
+        self.proposed: set[nn.Module] = set()
+        """The modules whose calls have given candidates."""
         self._main: list[Layer] = []
         self._before_the_classifier: list[Layer] = []
         """The layers whose output is the classifier's input, the best name first."""
@@ -42,10 +45,14 @@ class AutomaticChoice:
 
     def propose(self, called: nn.Module, flow: DataFlow) -> None:
         """Add the candidates inside a module that the loop has `called`, given the `flow` of that call."""
+        parts_give_data = any(run.returned for module, run in flow.runs.items() if module is not called)
+        if called is self._model and not parts_give_data:  # as in a scripted or an exported model
+            self.possible = [Layer(OUTPUT, called)]
         outline = dict(_Outline(self._model, flow).of(self._model))
         logits = {module for module in called.modules() if _gives_large_logits(module, flow)}
         self._leaves_out_logits |= not logits.isdisjoint(outline.values())
         inside = set(filterfalse(flow.ignores_the_data, called.modules())) - logits
+        inside -= {module for module in inside if isinstance(module, torch.jit.ScriptModule) and module is not called}
         layers = {one: one.module for one in self.possible if one.module in inside}
         main = [layer for layer in layers if layer.name in outline] or list(layers)[:1]
         self._main += main
@@ -60,6 +67,11 @@ class AutomaticChoice:
         spare = [layer for layer, module in layers.items() if taken.isdisjoint(module.modules())]
         wanted = {*main, *self._before_the_classifier[:1], *(spare if len(outline) < 2 * _FEWEST else ())}
         self.candidates += [layer for layer in layers if layer in wanted and layer not in self.candidates]
+        self.proposed.add(called)
+
+    def misses_a_block(self, ran: list[Layer]) -> bool:
+        """Whether a main candidate is not among the layers that `ran`."""
+        return not set(self._main) <= set(ran)
 
     def choose(self, usable: list[Layer]) -> list[Layer]:
         """Choose among the candidates that ran and could be read, which are given in the order that they ran.
@@ -144,7 +156,8 @@ class _Outline:
 
 def is_large_head(module: nn.Module | None) -> bool:
     """Whether it is a linear layer whose outputs for every token of a batch could fill a GPU's memory."""
-    return getattr(module, "out_features", 0) > _LARGEST_VOCABULARY
+    width = getattr(module, "out_features", 0)  # a backbone of transformers lists its stages under that name
+    return isinstance(width, int) and width > _LARGEST_VOCABULARY
 
 
 def _gives_large_logits(module: nn.Module, flow: DataFlow) -> bool:

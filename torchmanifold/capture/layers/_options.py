@@ -1,6 +1,6 @@
 """The options that say how a batch is read, which layers are measured, and how their outputs become points."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmanifold._errors import OptionError, check_count, closest
 from torchmanifold.capture._pooling import Pooling, PoolingOption
-from torchmanifold.capture._trees import main_tensor
+from torchmanifold.capture._trees import main_input, main_tensor
 from torchmanifold.capture.layers._names import INPUT, Layer, is_match
 
 
@@ -62,11 +62,17 @@ class CaptureOptions:
         is_meant = layer.module is not None or isinstance(self.pooling, Mapping) or pooling.applies_to_input
         return pooling if is_meant else Pooling.of("flatten")
 
-    def tensor_of(self, layer: Layer, output: Any) -> tuple[Tensor, Tensor | None]:
-        """The `main_tensor` of what `select` picks from an output. Only a mapping applies `select` to the input."""
+    def select_of(self, layer: Layer) -> Callable[[Any], Any] | None:
+        """The `select` of one layer. Only a mapping applies it to the input."""
         is_meant = layer.module is not None or isinstance(self.select, Mapping)
-        select = for_layer(self.select, layer.name) if is_meant else None
-        return main_tensor(select(output) if select else output)
+        return for_layer(self.select, layer.name) if is_meant else None
+
+    def tensor_of(self, layer: Layer, output: Any, given: Container[int] = ()) -> tuple[Tensor, Tensor | None]:
+        """The `main_tensor` of what `select` picks from an output."""
+        select = self.select_of(layer)
+        if layer.module is None and select is None:
+            return main_tensor(main_input(output))
+        return main_tensor(select(output) if select else output, given)
 
 
 def for_layer(option: Any, name: str) -> Any:

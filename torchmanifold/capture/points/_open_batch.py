@@ -21,7 +21,7 @@ Stage: TypeAlias = Callable[[str, CandidatePoints], list[StagedPoints]]
 
 _FLATTENED_PADDING = Note(
     "flattened padding",
-    "Its padded sequences are flattened, which mostly measures their lengths and the "
+    "Its padded sequences or images are flattened, which mostly measures their lengths and the "
     "positions of their tokens. Pass `pooling='mean'`.",
     mark="padded steps flattened",
 )
@@ -31,6 +31,12 @@ _FLATTENED_INPUT = Note(
     "`pooling={'*': 'mean'}` does.",
     mark=_FLATTENED_PADDING.mark,
     rules_layer_out=True,
+)
+_UNPLACED = Note(
+    "unplaced tokens",
+    "Its tokens are taken to run row by row over the image. That could not be tried, since the model is sharded or is "
+    "given no image.",
+    mark="not checked",
 )
 
 
@@ -103,25 +109,31 @@ class OpenBatch:
         return self._captured
 
     def _read(self, captured: CapturedLayer, output: Any, wait: bool = False) -> None:
-        values, valid = self.arranger.options.tensor_of(captured.layer, output)
+        values, valid = self.arranger.options.tensor_of(captured.layer, output, self.arranger.given)
         captured.shape, captured.is_float = tuple(values.shape), values.is_floating_point()
         if values.is_complex():
             raise ValueError("Its output is complex. Make it real with `select=torch.view_as_real`.")
         documents = self.arranger.batch.documents
         if documents is not None and documents.holds_tokens(values):
             values, valid = documents.unpack(values)
-        call = captured.n_calls - 1
+        call, is_packed = captured.n_calls - 1, valid is not None
+        if valid is None and not wait:
+            valid = self.arranger.steps_after_select(captured.layer, output, values)
         if wait or self.arranger.awaits_mask(captured.layer, values):
-            captured.deferred = partial(self._offer, captured, values.clone(), valid, call)
+            captured.deferred = partial(self._offer, captured, values.clone(), valid, is_packed, call)
         else:
-            self._offer(captured, values, valid, call)
+            self._offer(captured, values, valid, is_packed, call)
 
-    def _offer(self, captured: CapturedLayer, values: Tensor, valid: Tensor | None, call: int) -> None:
+    def _offer(self, captured: CapturedLayer, values: Tensor, valid: Tensor | None, is_packed: bool, call: int) -> None:
         """Arrange, pool and stage an output. A cell's calls add up as steps; any other replaces the earlier points."""
         arranger, pooling = self.arranger, self.arranger.options.pooling_of(captured.layer)
-        output, layout = arranger.arrange(captured.layer, values, valid, call)
+        output, layout = arranger.arrange(captured.layer, values, valid, is_packed, call)
         captured.warnings = arranger.warnings_for(captured.layer, layout)
         candidates = candidates_of(output, pooling, self._wanted, arranger.batch)
+        label_map = arranger.batch.label_map
+        has_tokens = output.values.ndim == 3 and label_map is not None and label_map.ndim == 3
+        if has_tokens and output.grid is None and layout.is_checked:
+            captured.warnings.append(_UNPLACED)
         if pooling.is_flat and output.valid is not None and not output.valid.all():
             captured.warnings.append(_FLATTENED_INPUT if captured.layer.module is None else _FLATTENED_PADDING)
 

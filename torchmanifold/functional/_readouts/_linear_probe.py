@@ -13,6 +13,8 @@ from torchmanifold.functional._readouts._accuracy import HeldOutAccuracy, credit
 
 _LEAST_RIDGE = 1e-6  # of the total variance, for codes without noise
 _TRACE_PROBES = 16
+_N_LARGEST, _FEWEST_DIRECTIONS = 3, 32  # among fewer, any three are a large share
+_DOMINANT = (0.7, 0.8)  # between these shares of the scatter, the largest directions cease to count
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,8 @@ def linear_probe(
         features: `(n, N)`.
         labels: `(n,)`.
         n_folds: every point is tested once, by a readout trained on the other folds.
-        ridge: λ, in units of a point's mean squared distance from its class's mean.
+        ridge: λ, in units of a point's mean squared distance from its class's mean. Where three directions hold
+            most of that distance, as in many language models, they do not count: λ would drown all the others.
         groups: `(n,)` the example of each point, whose points then share a fold. So do copies of a row.
         seed: of the folds.
 
@@ -63,7 +66,8 @@ def linear_probe(
     means = members.T @ cloud.standard / members.sum(dim=0)[:, None]
     squared_norms = torch.linalg.vector_norm(cloud.standard, dim=1).square()
     within = (squared_norms[is_used].sum() - members.sum(dim=0) @ means.square().sum(dim=1)) / is_used.sum()
-    shrinkage = max(ridge * float(within), _LEAST_RIDGE)
+    share = _share_that_counts(cloud.standard, members, means, float(within * is_used.sum()))
+    shrinkage = max(ridge * float(within) * share, _LEAST_RIDGE)
 
     correct = torch.zeros_like(squared_norms)
     for fold in fold_of[is_used].unique():
@@ -73,6 +77,24 @@ def linear_probe(
         correct[test] = credit_for(scores, members[test])
 
     return LinearProbeResult.of(correct, manifolds, is_testable, example_of)
+
+
+def _share_that_counts(points: Tensor, members: Tensor, means: Tensor, scatter: float) -> float:
+    """The share of the `scatter` within classes that sets the ridge: all of it, or what its largest directions leave.
+
+    It goes from the first to the second gradually, so that a curve over epochs does not jump.
+    """
+    if min(points.shape) < _FEWEST_DIRECTIONS or scatter <= _LEAST_RIDGE:
+        return 1.0
+    is_used = members.sum(dim=1, keepdim=True)
+    directions = Random(0, points.device, "largest directions").normal(points.shape[1], 2 * _N_LARGEST)
+    for _ in range(4):  # subspace iteration, without forming the deviations from the means
+        along = is_used * (points @ directions) - members @ (means @ directions)
+        largest = torch.linalg.svdvals(along)[:_N_LARGEST].square().sum()
+        directions = torch.linalg.qr(points.T @ along).Q
+    share = min(float(largest) / scatter, 1.0)
+    weight = min(max((share - _DOMINANT[0]) / (_DOMINANT[1] - _DOMINANT[0]), 0), 1)
+    return float((1 - share) ** weight)
 
 
 def _discriminants(

@@ -8,6 +8,8 @@ several, such as one for each trial and neuron.
 - `_text.py`: the encoding, separator and decimal mark of a text file.
 - `_header.py`: finding the header, and dropping the rows that are no points.
 - `_table.py`: `Table`, and turning its cells into numbers or labels.
+- `_vectors.py`: spreading a column of vectors over columns of numbers.
+- `_texts.py`: a table of texts and their labels, for a language model.
 - `_columns.py`: choosing the columns.
 - `_long.py`: recognising a long table, and reshaping it.
 """

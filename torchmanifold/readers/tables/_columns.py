@@ -23,6 +23,8 @@ def columns_named(table: Table, patterns: list[str], option: str) -> list[int]:
     for pattern in patterns:
         exact = [column for column, name in enumerate(table.names) if name == pattern]
         alike = [column for column, name in enumerate(table.names) if fnmatchcase(name.lower(), pattern.lower())]
+        if not exact and not alike and f"{pattern}1" in table.names:  # a column of vectors, which was spread out
+            alike = [column for column, name in enumerate(table.names) if name.removeprefix(pattern).isdigit()]
         if not exact and not alike:
             raise ValueError(
                 f"{table.source} has no column {pattern!r} for `{option}`; the closest are "

@@ -14,6 +14,7 @@ from torchmanifold.readers._common import ReadOptions
 from torchmanifold.readers.tables._header import HEAD_ROWS, find_top, header_row, trimmed, without_clutter
 from torchmanifold.readers.tables._table import Table, as_text, is_number
 from torchmanifold.readers.tables._text import read_text
+from torchmanifold.readers.tables._vectors import with_vectors_spread
 
 
 def read_table(path: Path, label_names: tuple[str, ...], options: ReadOptions, transpose: bool = False) -> Table:
@@ -29,13 +30,14 @@ def read_table(path: Path, label_names: tuple[str, ...], options: ReadOptions, t
     if _is_workbook(path, start):
         source, grid = _choose_sheet(_read_workbook(path), path, options.sheet, label_names)
         table = Table(source, [], grid.T if transpose else grid, options.decimal)
-        return _from_grid(table, label_names, options.header)
+        return with_vectors_spread(_from_grid(table, label_names, options.header))
     if options.sheet is not None:
         raise ValueError(f"`sheet` is for workbooks, and {path} is none.")
     if transpose:
         table = read_text(path, (), False, options.decimal, options.progress)
         return _from_grid(replace(table, frame=table.frame.astype(object).T), label_names, options.header)
-    return without_clutter(read_text(path, label_names, options.header, options.decimal, options.progress), label_names)
+    table = read_text(path, label_names, options.header, options.decimal, options.progress)
+    return with_vectors_spread(without_clutter(table, label_names))
 
 
 def from_frame(frame: pd.DataFrame, source: str, transpose: bool = False) -> Table:

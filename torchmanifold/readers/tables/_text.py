@@ -23,6 +23,7 @@ from torchmanifold._errors import progress_bar, warn
 from torchmanifold.readers._foreign import unpacked
 from torchmanifold.readers.tables._header import HEAD_ROWS, TableTop, find_top, header_row, trimmed, usual_width
 from torchmanifold.readers.tables._table import MISSING_TEXTS, Table, decimal_marks_of, is_number, tidy
+from torchmanifold.readers.tables._vectors import VECTOR
 
 _SEPARATORS = "\t;|, "  # a comma may be a decimal mark, so it is tried late
 _DECIMAL_MARKS = {"point": ".", "comma": ",", None: "\x01"}  # with no real mark, pandas leaves fractions as text
@@ -33,12 +34,12 @@ def read_text(
     path: Path, label_names: tuple[str, ...], header: bool | None, decimal: str | None, progress: bool
 ) -> Table:
     """Read the rows below the header. Columns with one of `label_names` stay text, so labels keep their spelling."""
-    with _opened(path) as text:
+    with open_text(path) as text:
         lines = _first_lines(text)
     declared = re.match(r'"?sep=(.)"?\s*$', lines[0], re.IGNORECASE) if lines else None
     if declared:
         lines[0] = "\n"
-    separator = declared[1] if declared else _separator(lines, label_names)
+    separator = declared[1] if declared else _separator(_without_vectors(lines), label_names)
     rows = list(_rows(lines, separator, path))
     top = find_top(rows, str(path), label_names, header)
 
@@ -51,7 +52,7 @@ def read_text(
     frame.index = pd.RangeIndex(top.n_rows + 1, top.n_rows + 1 + len(frame))
 
     def raw_cell(row: int, column: int) -> str:
-        with _opened(path) as text:
+        with open_text(path) as text:
             cells = next(islice(_rows(text, separator, path), row - 1, None), [])
         return cells[column] if column < len(cells) else ""
 
@@ -68,7 +69,7 @@ def _parse(
     """Parse every row below the top, blank ones too. Start again, wider, if a row has more than `width` cells."""
     # A spare column reveals overlong rows. Column 0 keeps "NaN" as text, so that a row of NaN is not taken as blank.
     gaps = {column: [""] if column in (0, *text_columns) else MISSING_TEXTS for column in range(width + 1)}
-    with _opened(path, progress) as text, warnings.catch_warnings():
+    with open_text(path, progress) as text, warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         warnings.simplefilter("ignore", pd.errors.ParserWarning)
         for _ in islice(_rows(text, separator, path), top.n_rows):
@@ -102,7 +103,8 @@ def _refuse_swallowed_rows(frame: pd.DataFrame, path: Path, separator: str, top:
     """Raise if two stray quotes have made one cell of all the rows between them."""
     for column in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]]:
         for row, cell in enumerate(frame[column]):
-            if isinstance(cell, str) and "\n" in cell and sum(map(is_number, cell.split(separator))) > 2:
+            is_text = isinstance(cell, str) and "\n" in cell and not VECTOR.match(cell)
+            if is_text and sum(map(is_number, cell.split(separator))) > 2:
                 raise ValueError(f"{path} has a quote in row {top.n_rows + row + 1} that encloses the rows below it.")
 
 
@@ -144,6 +146,11 @@ def _rows(lines: Any, separator: str, path: Path | None = None) -> Iterator[list
             raise ValueError(
                 f"{path} cannot be read in row {reader.line_num}: {error}. Look for an open quote."
             ) from None
+
+
+def _without_vectors(lines: list[str]) -> list[str]:
+    """The lines with a number in place of each vector in brackets, whose commas and spaces separate no cells."""
+    return VECTOR.sub("0", "".join(lines)).splitlines(keepends=True)
 
 
 def _separator(lines: list[str], label_names: tuple[str, ...]) -> str:
@@ -211,7 +218,7 @@ class _DecodedText(io.TextIOBase):
 
 
 @contextmanager
-def _opened(path: Path, progress: bool = False) -> Iterator[_DecodedText]:
+def open_text(path: Path, progress: bool = False) -> Iterator[_DecodedText]:
     """Open a text file, which may be compressed. With `progress`, a bar shows how much of it has been read."""
     size = path.stat().st_size
     with ExitStack() as stack:

@@ -27,7 +27,7 @@ class Findings:
 
     results: list[str]
     """What happened."""
-    doubts: list[str]
+    warnings: list[str]
     """What not to trust."""
 
 
@@ -38,7 +38,7 @@ def findings_of(report: Records, split: str) -> Findings:
         notes = (note for repeats in at_epoch(report, None, split)[1].values() for one in repeats for note in one.notes)
         return Findings(["No analysis gave a value."], distinct(notes))
     narrator = _Narrator(report, split, keys)
-    return Findings(narrator.results(), narrator.doubts())
+    return Findings(narrator.results(), narrator.warnings())
 
 
 def capacity_changes(report: Records, split: str) -> list[str]:
@@ -89,7 +89,7 @@ class _Narrator:
         at_the_end = [*self._across_layers(), *self._within_a_trial(), *self._against_training_data()]
         return [*over_time, *at_the_end, *self._yardstick(), *self._own_metrics()]
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         return [*self._unsound(), *self._marked(), *self._near_the_floor(), *self._flagged(), *self._error_bars()]
 
     def _sound(self, key: str) -> dict[str, Estimate]:
@@ -141,20 +141,21 @@ class _Narrator:
         if not self.values:
             return
         layers = {layer: self.latest[layer] for layer in self.values if layer not in self.unlike}
-        top, bottom = (_changes.leading_layers(layers, self.key, sign) for sign in (1, -1))
+        marked = [layer for layer, repeats in layers.items() if any(marks_of(made, self.key) for made in repeats)]
+        # A marked value may be the highest or the lowest for the very reason of its mark.
+        ranked = {layer: repeats for layer, repeats in layers.items() if layer not in marked}
+        top, bottom = (_changes.leading_layers(ranked, self.key, sign) if ranked else [] for sign in (1, -1))
         low, high = (pick((self.values[layer] for layer in layers), key=lambda one: one.value) for pick in (min, max))
         lower = [layer for layer in bottom if layer not in top]
         if len(layers) == 1:
-            claim = f"is {_shown(high)} in {named_layers(top)}"
+            claim = f"is {_shown(high)} in {named_layers(list(layers))}"
         elif not lower:
             claim = f"reads between {_shown(low)} and {_shown(high)} across the layers"
+            claim += ", which are not ranked because values are marked" if marked and len(ranked) < 2 else ""
         else:
-            claim = (
-                f"is highest in {self._group(top)}"
-                if len(top) == 1
-                else f"has no clear leader among {self._group(top)}"
-            )
-            claim += f", and is {'lowest' if len(bottom) == 1 else 'lower'} in {self._group(lower)}"
+            leader = "is highest in" if len(top) == 1 else "has no clear leader among"
+            claim = f"{leader} {self._group(top)}, and is {'lowest' if len(bottom) == 1 else 'lower'} in "
+            claim += self._group(lower) + (f", leaving aside the marked {named_layers(marked)}" if marked else "")
         time = "the start" if self.epoch == BASELINE else self.time
         sentence = f"{self.name} at {time} {claim}." if time else f"{self.name} {claim}."
         floors = [floor.value for layer, floor in self.floors.items() if layer in self.values]

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from itertools import count, islice
 from typing import Any
 
+import torch
+
 from torchmanifold._errors import Note, progress_bar
 from torchmanifold.capture import Silencer, own_run
 from torchmanifold.tracker._ranks import find_ranks
@@ -55,7 +57,7 @@ class OwnPass:
             is_long = n_read >= _MANY_BATCHES or time.monotonic() - start > _MANY_SECONDS
             if is_long and limit is None and n_read > (length or 0):
                 self._capture.warn(Note("no end", _NO_END, {"n_batches": n_read}))
-            yield from (part for part, _ in self._capture.in_shares(raw))
+            yield from self._run.parts_of(raw, may_try=self._ranks.size == 1)
 
     def _loop(self, batches: Iterator[Any], prepare: Callable[[Any], Any], precision: Silencer) -> None:
         last = _END
@@ -63,7 +65,7 @@ class OwnPass:
             raw = _END
             with self._step(self._reading):
                 raw = self._run.fetch(batches, _END)
-            with self._step():
+            with self._step(), torch.no_grad():
                 if raw is not _END and not self._has_failed:
                     self._pass.start_batch(last := prepare(raw))
             if not self._goes_on(has_batch=raw is not _END, can_run=last is not _END):

@@ -15,7 +15,8 @@ from torchmanifold.tracker.collect._loaders import LabelOrder, length_of
 from torchmanifold.tracker.collect._sampler import Sampler
 
 _DID_NOT_RUN = Note.of(
-    "It did not run for every batch. If the model's `forward` leaves it out, say what to run with `forward=`."
+    "It did not run for every batch. If the model's `forward` leaves it out, say what to run with `forward=`. If "
+    "it is skipped at random in training, as under LayerDrop, measure in evaluation mode."
 )
 _PART_OF_A_SORTED_SET = Note(
     "part of a sorted set",
@@ -41,7 +42,7 @@ class LoaderPass(Sampler):
         """The batch for which the model is hooked."""
         self.n_batches = 0
         """How many batches of the loader have come."""
-        self._label_order = LabelOrder()
+        self._label_order, self._is_first_batch = LabelOrder(), True
 
     def watch_batch(self, raw: Any) -> None:
         """Get ready for a loop of the user's to run the model on a batch."""
@@ -55,6 +56,9 @@ class LoaderPass(Sampler):
     def start_batch(self, raw: Any) -> None:
         """Hook the model if the batch holds a wanted row."""
         options = self.config.capture
+        if self._is_first_batch:
+            self._is_first_batch = False
+            self.capture.choice.begin_pass()
         with self._failing_with("A batch could not be read. "):
             batch = self.capture.read(raw)
             if batch.size == 0:

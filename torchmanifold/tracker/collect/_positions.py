@@ -7,7 +7,7 @@ import numpy as np
 from torch.utils.data import DistributedSampler
 
 from torchmanifold.capture import Batch, is_a, parts_of
-from torchmanifold.tracker._ranks import Solo
+from torchmanifold.tracker._ranks import Ranks
 
 
 class ExamplePositions:
@@ -16,7 +16,7 @@ class ExamplePositions:
     It undoes the way that torch's `DistributedSampler` and accelerate deal rows out to ranks.
     """
 
-    def __init__(self, loader: Any, ranks: Solo) -> None:
+    def __init__(self, loader: Any, ranks: Ranks) -> None:
         parts = parts_of(loader)
         samplers = (part for part in parts if isinstance(part, DistributedSampler) and part.num_replicas > 1)
         shards = (part for part in parts if is_a(type(part), "accelerate.BatchSamplerShard") and part.batch_size)

@@ -12,7 +12,7 @@ from torchmanifold._tensors import moved_together
 from torchmanifold.capture import Batch, TargetKind
 from torchmanifold.sampling import PassSamples, PointIdentities, RowStore, SampleKey, StagedPoints
 from torchmanifold.tracker._config import Config
-from torchmanifold.tracker._ranks import Solo
+from torchmanifold.tracker._ranks import Ranks
 from torchmanifold.tracker.collect._loaders import DeclaredLoader
 from torchmanifold.tracker.collect._positions import ExamplePositions
 
@@ -36,7 +36,7 @@ class Sampler:
     """For each batch: `open_batch`, `samples.admit`, `samples.stage` for each layer, and `commit`."""
 
     config: Config
-    ranks: Solo
+    ranks: Ranks
     loader: Any
     split: str
     expected_kind: TargetKind | None = None

@@ -80,6 +80,15 @@ class RunLog:
         self._undrawn_splits |= by_split.keys()
         return by_split
 
+    def latest_values(self, history: list[Any]) -> dict[str, dict[str, float]]:
+        """For each split, its last values in `history`. Monitors see those until there are new ones."""
+        made = [entry for entry in history if isinstance(entry, Measurement)]
+        last_steps = {entry.split: entry.step for entry in made}
+        return {
+            split: flat_values([entry for entry in made if (entry.split, entry.step) == (split, step)], self.only_main)
+            for split, step in last_steps.items()
+        }
+
     def lay_out(self, tensorboards: Iterable[Any]) -> None:
         """Set up the "Custom Scalars" tab of each TensorBoard writer that does not have it yet."""
         for writer in tensorboards:
