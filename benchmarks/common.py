@@ -1,16 +1,20 @@
 """Real features, timing and table printing for the benchmarks."""
 
 import argparse
+import io
 import logging
 import multiprocessing
 import re
 import statistics
+import subprocess
 import sys
 import time
 import warnings
+import zipfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 from sklearn.cluster import KMeans
@@ -46,6 +50,23 @@ def real_features(n_classes: int, per_class: int, width: int) -> tuple[torch.Ten
     return features, labels
 
 
+def pretrained_features(n_classes: int, per_class: int, width: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """The first `width` pooled features of timm's pretrained ResNet-50, on the same images at 96 pixels."""
+    path = fashion.CACHE / f"resnet50_{n_classes}_{per_class}.pt"
+    if not path.exists():
+        import timm
+
+        model = timm.create_model("resnet50.a1_in1k", pretrained=True, num_classes=0).eval()
+        classes = [torch.nn.functional.interpolate(images[:per_class], 96) for images in images_by_class(n_classes)]
+        with torch.no_grad():
+            features = [model((part.expand(-1, 3, -1, -1) - 0.45) / 0.225) for one in classes for part in one.split(50)]
+        labels = torch.cat([torch.full((len(images),), index) for index, images in enumerate(classes)])
+        path.parent.mkdir(parents=True, exist_ok=True)
+        torch.save((torch.cat(features), labels), path)
+    features, labels = torch.load(path)
+    return features[:, :width].contiguous(), labels
+
+
 def parser_for(script_doc: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=script_doc, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--device", default="cpu", type=torch.device, help="where the features are, such as cuda")
@@ -75,6 +96,16 @@ def in_new_process(function, *arguments):
     """So that peak memory is this call's alone."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         return pool.apply(function, arguments)
+
+
+def process_at(commit: str | None):
+    """A pool of one process, in which `torchmanifold` is as it was at that commit, or else as it is."""
+    folder = ROOT if commit is None else fashion.CACHE / commit
+    if not folder.exists():
+        archive = subprocess.run(["git", "archive", "--format=zip", commit], cwd=ROOT, check=True, capture_output=True)
+        zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
+    with patch.object(sys, "path", [str(folder), *sys.path]):
+        return multiprocessing.get_context("spawn").Pool(1)
 
 
 def on_all_cores(function, items):

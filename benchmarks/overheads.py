@@ -16,7 +16,7 @@ import torch
 from common import name_of, parser_for, print_row, real_features, seconds
 
 from torchmanifold import functional as F
-from torchmanifold.functional._capacity.glue import _glue
+from torchmanifold.functional._capacity.glue import _glue, _run
 from torchmanifold.solvers import _active_set, _separability
 
 SHAPES = [(10, 50, 10), (10, 50, 128), (10, 50, 1568), (50, 30, 2000), (50, 50, 128)]
@@ -58,7 +58,7 @@ def no_error_bar():
     replacements = [
         (_active_set, "solve_problems", solve_without_losses),
         (_separability, "_decisive_candidates", lambda *_: True),
-        (_glue, "influence_on_capacity", lambda *_: None),
+        (_run, "influence_on_capacity", lambda *_: ([None], [None])),
         (_glue, "uncertainty_values", lambda *_: nothing),
     ]
     with ExitStack() as stack:

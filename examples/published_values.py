@@ -23,8 +23,41 @@ from transformers import AutoModel, AutoTokenizer
 import torchmanifold as tm
 
 # From the public example of Mamou et al., "Emergence of Separable Manifolds in Deep Language Representations".
-TAGS = """NN IN NNP DT JJ NNS CD RB VBD VB CC TO VBZ VBN PRP VBG VBP MD POS PRP$ WDT JJR NNPS RP WP WRB JJS RBR EX RBS
-PDT FW WP$""".split()
+TAGS = [
+    "NN",
+    "IN",
+    "NNP",
+    "DT",
+    "JJ",
+    "NNS",
+    "CD",
+    "RB",
+    "VBD",
+    "VB",
+    "CC",
+    "TO",
+    "VBZ",
+    "VBN",
+    "PRP",
+    "VBG",
+    "VBP",
+    "MD",
+    "POS",
+    "PRP$",
+    "WDT",
+    "JJR",
+    "NNPS",
+    "RP",
+    "WP",
+    "WRB",
+    "JJS",
+    "RBR",
+    "EX",
+    "RBS",
+    "PDT",
+    "FW",
+    "WP$",
+]
 MAMOU_LAYERS = [1, 2, 4, 6, 8, 10, 12]
 MAMOU = {
     "capacity": [0.142, 0.130, 0.117, 0.107, 0.096, 0.084, 0.095],

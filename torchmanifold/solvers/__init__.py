@@ -31,6 +31,7 @@ Files:
     _kernel.py          solver "numba", an active-set method for the CPU, which `_active_set.py` runs on threads
     _pivoting.py        solver "torch", block pivoting for accelerators, which `_batched.py` runs
     _qpth.py            solver "qpth", an interior-point method, which `_batched.py` runs too
+    _stack.py           either of the first two, on many small sets of points at once
     _careful.py         the slow last resort for answers with huge weights
     _intercept.py       the same problem for a readout with a free intercept
     _separability.py    whether a hyperplane separates the signs at all
@@ -45,5 +46,6 @@ from torchmanifold.solvers._points import SharedPoints
 from torchmanifold.solvers._problems import ConeProblems, Solution
 from torchmanifold.solvers._project import ConeProjection, check_solver, project_onto_cones, project_verified
 from torchmanifold.solvers._separability import are_separable, separability
+from torchmanifold.solvers._stack import StackedPoints, project_stack
 
 __all__ = ["ConeProjection", "project_onto_cones"]

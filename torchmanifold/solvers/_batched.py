@@ -21,21 +21,26 @@ class TorchProblems:
     """
 
     gram: Tensor
-    """K, with a further row and column of zeros. Index n stands for that zero point, which pads supports."""
+    """K, with a further row and column of zeros. Index n stands for that zero point, which pads supports.
+    Several sets of points have their matrices one below the other."""
     rank_bound: int
     signs: Tensor
     demand: Tensor
+    first_rows: Tensor
+    """`(B, 1)` where in `gram` each problem's own matrix begins."""
 
     @property
     def n(self) -> int:
-        return len(self.gram) - 1
+        return self.gram.shape[1] - 1
 
     def __getitem__(self, rows: Tensor) -> "TorchProblems":
-        return TorchProblems(self.gram, self.rank_bound, self.signs[rows], self.demand[rows])
+        return TorchProblems(self.gram, self.rank_bound, self.signs[rows], self.demand[rows], self.first_rows[rows])
 
     def evidence(self, weights: Tensor) -> np.ndarray:
         """Check `(B, n)` weights. The five rows of the result are the fields of `Evidence` that follow `scale`."""
-        violation = self.demand - self.signs * ((self.signs * weights) @ self.gram[:-1, :-1])
+        grams = self.gram.view(-1, self.n + 1, self.n + 1)[:, :-1, :-1]
+        pull = (self.signs * weights).view(len(grams), -1, self.n) @ grams
+        violation = self.demand - self.signs * pull.view_as(weights)
         is_active = weights > 0
         error = torch.where(is_active, violation.abs(), violation).masked_fill(weights < 0, torch.inf)
         columns = [
@@ -61,7 +66,8 @@ def solve_in_batches(problems: ConeProblems, stages: Sequence[Stage]) -> Solutio
         demand, evidence[0, rows] = problems[rows].scaled_demand()
         signs = torch.as_tensor(problems[rows].signs.astype(np.int8), device=points.device).double()
         demands = torch.as_tensor(demand, device=points.device)
-        batch, found = TorchProblems(gram, points.rank_bound, signs, demands), torch.zeros_like(demands)
+        first_rows, found = demands.new_zeros(len(demand), 1, dtype=torch.long), torch.zeros_like(demands)
+        batch = TorchProblems(gram, points.rank_bound, signs, demands, first_rows)
         unsolved = np.arange(len(demand))
         for stage in stages:
             indices = torch.as_tensor(unsolved, device=points.device)

@@ -33,7 +33,7 @@ def polish(problems: TorchProblems, weights: Tensor) -> Tensor:
     return _pivot(problems, weights, problems.gram, KKT_TOLERANCE / 2, problems.n)
 
 
-def _supports_of(weights: Tensor) -> Tensor:
+def supports_of(weights: Tensor) -> Tensor:
     """The indices of each row's positive weights, padded with n."""
     rows, columns = (weights > 0).nonzero(as_tuple=True)
     sizes = rows.bincount(minlength=len(weights))
@@ -42,11 +42,11 @@ def _supports_of(weights: Tensor) -> Tensor:
     return supports
 
 
-def _solve_on_supports(gram: Tensor, supports: Tensor, right_sides: Tensor) -> Tensor:
-    """Solve K[S, S] u = right side on each support S."""
+def _solve_on_supports(gram: Tensor, own_rows: Tensor, supports: Tensor, right_sides: Tensor) -> Tensor:
+    """Solve K[S, S] u = right side on each support S, whose rows of `gram` are `own_rows`."""
     solutions = torch.empty_like(right_sides)
     for rows in chunks(len(supports), supports.shape[1] ** 2, budget=2**20):
-        blocks = submatrices(gram, supports[rows], supports[rows])
+        blocks = submatrices(gram, own_rows[rows], supports[rows])
         blocks.diagonal(dim1=1, dim2=2).add_(_RIDGE)
         # A failed factorisation gives a wrong answer, which gets no certificate.
         factor = torch.linalg.cholesky_ex(blocks.mT, upper=True).L
@@ -68,13 +68,14 @@ def _pivot(problems: TorchProblems, start: Tensor, screen: Tensor, tolerance: fl
 
     result = torch.zeros_like(demand)
     rows = torch.arange(len(demand), device=demand.device)
-    supports = _supports_of(start)
+    supports = supports_of(start)
     stalls, n_added = torch.zeros_like(rows), torch.ones_like(rows)
     block = min(n, max(_LEAST_BLOCK, supports.shape[1] // 4))
     for step in range(_MAX_STEPS):
         if supports.shape[1]:
-            solution = _solve_on_supports(problems.gram, supports, right_sides[rows[:, None], supports])
-            pull = embedding_bag(supports, screen, per_sample_weights=solution.to(screen.dtype), mode="sum")
+            own_rows = supports + problems.first_rows[rows]
+            solution = _solve_on_supports(problems.gram, own_rows, supports, right_sides[rows[:, None], supports])
+            pull = embedding_bag(own_rows, screen, per_sample_weights=solution.to(screen.dtype), mode="sum")
             violation = torch.addcmul(screened_demand, pull, signs, value=-1).scatter_(1, supports, 0)
             weights = solution * signs.gather(1, supports)
         else:

@@ -13,7 +13,8 @@ so a wide layer's anchors are never built in feature space.
 
 Files, in the order of a call:
 
-    _glue.py            `glue`, which runs the steps below
+    _glue.py            `glue`, which checks its arguments
+    _run.py             the steps below, for all classes together; `_pairs.py` takes them for many pairs at once
     _draws.py           the dichotomies and targets
     _anchors.py         the anchors' geometry from the solved draws; `_anchor_kernel.py` is its compiled loop
     _values.py          the reported values from that geometry

@@ -88,6 +88,49 @@ def _anchor_products(
             products[a, b] = _dot(anchor, anchors[b], width)
 
 
+@lean_kernel
+def collect_supports(
+    weights: np.ndarray,
+    by_class: np.ndarray,
+    sizes: np.ndarray,
+    points: np.ndarray,
+    shares: np.ndarray,
+    starts: np.ndarray,
+    is_active: np.ndarray,
+) -> None:
+    """Fill in the fields of `Supports`. For each set of points, `by_class` lists them by class, of those `sizes`."""
+    count = 0
+    for draw in range(len(weights)):
+        layer, place, row = draw * len(sizes) // len(weights), 0, weights[draw]
+        for label in range(sizes.shape[1]):
+            first, total = count, 0.0
+            for point in by_class[layer, place : place + sizes[layer, label]]:
+                points[count], shares[count] = point, row[point]  # it is overwritten unless it counts
+                count += row[point] > 0
+            for entry in range(first, count):
+                total += shares[entry]
+            for entry in range(first, count):
+                shares[entry] /= total
+            is_active[draw, label], place = count > first, place + sizes[layer, label]
+        starts[draw + 1] = count
+
+
+@lean_kernel
+def add_up_shares(
+    starts: np.ndarray,
+    points: np.ndarray,
+    shares: np.ndarray,
+    set_of_draw: np.ndarray,
+    draws: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """Add each point's shares in the `draws` to the row of `totals` for the draw's set."""
+    for draw in draws:
+        row = totals[set_of_draw[draw]]
+        for entry in range(starts[draw], starts[draw + 1]):
+            row[points[entry]] += shares[entry]
+
+
 def workspace(n_classes: int, width: int) -> tuple[np.ndarray, ...]:
     """Allocate `indices` and `matrices`, the working memory of `measure_draws`."""
     return np.empty((2, n_classes + 1), np.int64), np.empty((5, n_classes + 3, max(n_classes, width)))
@@ -95,10 +138,10 @@ def workspace(n_classes: int, width: int) -> tuple[np.ndarray, ...]:
 
 @lean_kernel
 def measure_draws(
-    gram: np.ndarray,
+    grams: np.ndarray,
     coordinates: np.ndarray,
     offset: float,
-    class_of: np.ndarray,
+    classes_of: np.ndarray,
     overlaps: np.ndarray,
     starts: np.ndarray,
     points: np.ndarray,
@@ -111,15 +154,17 @@ def measure_draws(
     is_balanced: bool,
     draws: np.ndarray,
     by_draw: np.ndarray,
-    by_pair: np.ndarray,
-    by_class: np.ndarray,
+    by_pairs: np.ndarray,
+    by_classes: np.ndarray,
     indices: np.ndarray,
     matrices: np.ndarray,
 ) -> None:
-    """Fill the row of `by_draw` for each of `draws`, and add that draw's terms to the sums `by_pair` and `by_class`.
+    """Fill the row of `by_draw` for each of `draws`, and add that draw's terms to the sums `by_pairs` and `by_classes`.
+
+    Those two, `grams` and `classes_of` have a first axis for the sets of points: one, or one for each set of centres.
 
     Args:
-        gram, coordinates, offset: `rows`, `coordinates` and `offset` of the `SharedPoints`.
+        grams, coordinates, offset: `rows`, `coordinates` and `offset` of the `SharedPoints`.
         overlaps: `(B, n)` inner products of the targets with the points.
         starts, points, shares: those of `Supports`.
         set_of_draw: `(B,)` which of the S sets of centres each draw uses.
@@ -134,6 +179,8 @@ def measure_draws(
 
     for draw in draws:
         own = set_of_draw[draw]
+        layer = min(own, len(grams) - 1)
+        gram, class_of, by_pair, by_class = grams[layer], classes_of[layer], by_pairs[layer], by_classes[layer]
         center_point, center_center, center_scale = center_points[own], center_centers[own], center_scales[own]
         for label in range(len(center_scale)):
             center_target[label] = 0.0

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchmanifold._compiled import in_threads
 from torchmanifold.functional._capacity.glue import _anchor_kernel as compiled
-from torchmanifold.solvers import ConeProblems
+from torchmanifold.solvers import SharedPoints, StackedPoints
 
 _MAX_BLOCKS = 8  # each block of draws has its own sums, so that their order does not depend on the threads
 _ENTRIES_PER_BLOCK = 3000
@@ -18,9 +18,8 @@ class Supports:
     """The supports of all B draws as a sparse table: an entry for each point with a weight in each draw, sorted by
     draw and then by class."""
 
-    draws: np.ndarray
     points: np.ndarray
-    """The draw and the point of each entry."""
+    """The point of each entry."""
     shares: np.ndarray
     """Each entry's weight over that of its whole class in that draw, which is the point's share in the anchor."""
     starts: np.ndarray
@@ -29,23 +28,25 @@ class Supports:
     """`(B, P)` whether the class has an anchor in the draw."""
 
     @classmethod
-    def of(cls, weights: np.ndarray, class_of: np.ndarray) -> "Supports":
-        """Collect the positive entries of the solver's `(B, n)` weights."""
-        n_draws, n_classes = len(weights), class_of.max() + 1
-        draws, points = np.divmod(np.flatnonzero(weights > 0), weights.shape[1])
-        anchors = draws * n_classes + class_of[points]
-        order = np.argsort(anchors, kind="stable")
-        anchors, points = anchors[order], points[order]
-        entries = weights[draws, points]
-        totals = np.bincount(anchors, entries, minlength=n_draws * n_classes)
-        starts = np.searchsorted(draws, np.arange(n_draws + 1))
-        return cls(draws, points, entries / totals[anchors], starts, totals.reshape(n_draws, n_classes) > 0)
+    def of(cls, weights: np.ndarray, class_of: np.ndarray, n_classes: int) -> "Supports":
+        """Collect the positive entries of the solver's `(B, n)` weights. `class_of` has a row for each layer or
+        pair."""
+        room = np.count_nonzero(weights > 0) + 1
+        found = np.empty(room, np.int64), np.empty(room), np.zeros(len(weights) + 1, np.int64)
+        is_active = np.empty((len(weights), n_classes), bool)
+        sizes = np.array([np.bincount(row, minlength=n_classes) for row in class_of])
+        by_class = np.argsort(class_of, axis=1, kind="stable")
+        compiled.collect_supports(np.ascontiguousarray(weights), by_class, sizes, *found, is_active)
+        return cls(*found, is_active)
 
 
 @dataclass(frozen=True)
 class AnchorGeometry:
-    """The anchors' geometry in S sets of R draws each. A set is either all the draws or those of one dichotomy, and
-    has its own centres. Norms and cosines leave out the constant coordinate."""
+    """The anchors' geometry in S sets of R draws each. A set is either all the draws, those of one dichotomy or
+    those of one pair of classes, and has its own centres. Norms and cosines leave out the constant coordinate.
+
+    The last four fields have a first axis for the sets of points: one for a layer, and S for a stack of pairs.
+    """
 
     axis_projection: np.ndarray
     """`(R, S)` b, the squared projection of each draw's target on the anchors' axes."""
@@ -70,20 +71,28 @@ class AnchorGeometry:
 
 
 def anchor_geometry(
-    problems: ConeProblems, supports: Supports, class_of: np.ndarray, draws: np.ndarray, bias: bool | str
+    points: SharedPoints | StackedPoints,
+    overlaps: np.ndarray,
+    supports: Supports,
+    class_of: np.ndarray,
+    bias: bool | str,
+    draws: np.ndarray,
 ) -> AnchorGeometry:
-    """Find each set's centres, and measure every draw's anchors against them. `draws` holds `(R, S)` indices of
-    problems, with one set in each column."""
-    points, n_sets, n_classes = problems.points, draws.shape[1], supports.is_active.shape[1]
-    n_active = supports.is_active[draws].sum(axis=0)
-    set_of_draw = np.full(len(problems), n_sets)  # one more set takes the draws that are left out
+    """Find each set's centres, and measure every draw's anchors against them.
+
+    `draws` holds `(R, S)` indices of problems, with one set in each column. `class_of` is as in `Supports.of`.
+    """
+    n_sets, n_classes, n_layers = draws.shape[1], supports.is_active.shape[1], len(class_of)
+    n_active, order = supports.is_active[draws].sum(axis=0), draws.T.flatten()
+    set_of_draw = np.zeros(len(overlaps), np.int64)
     set_of_draw[draws] = np.arange(n_sets)
-    places = set_of_draw[supports.draws] * points.n + supports.points
-    totals = np.bincount(places, supports.shares, minlength=(n_sets + 1) * points.n).reshape(-1, points.n)
-    point_shares = np.ascontiguousarray(totals[:-1] / np.maximum(n_active, 1)[:, class_of])
+    anchors, point_shares = (supports.starts, supports.points, supports.shares), np.zeros((n_sets, points.n))
+    compiled.add_up_shares(*anchors, set_of_draw, order, point_shares)
+    sets = np.arange(n_sets)[:, None]
+    point_shares /= np.maximum(n_active, 1)[sets, class_of]
 
     center_shares = np.zeros((n_sets, n_classes, points.n))
-    center_shares[:, class_of, np.arange(points.n)] = point_shares
+    center_shares[sets, class_of, np.arange(points.n)] = point_shares
     center_point = np.ascontiguousarray(points.times_gram(center_shares.reshape(-1, points.n)))
     center_point = center_point.reshape(center_shares.shape)
     center_center = center_shares @ center_point.transpose(0, 2, 1)
@@ -94,13 +103,14 @@ def anchor_geometry(
     center_scale = np.ascontiguousarray(np.where(squared_norms > compiled.NOISE, squared_norms, np.inf) ** -0.5)
     scales = center_scale[:, :, None] * center_scale[:, None, :]
 
-    n_entries = len(supports.shares) * draws.size // len(problems)
+    # The threads have a stack of pairs each.
+    n_entries = len(supports.shares) * draws.size // len(overlaps) if n_layers == 1 else 0
     n_blocks = min(_MAX_BLOCKS, 1 + n_entries // _ENTRIES_PER_BLOCK, 1 + 2**22 // n_classes**2)
-    order, block = draws.T.flatten(), -(-draws.size // n_blocks)
-    by_draw = np.empty((len(problems), compiled.N_BY_DRAW))
-    by_pair, by_class = np.zeros((n_blocks, n_classes, n_classes, 4)), np.zeros((n_blocks, 2, n_classes))
-    layer = (points.rows, points.coordinates, points.offset, class_of, problems.overlaps)
-    anchors = (supports.starts, supports.points, supports.shares)
+    block, by_draw = -(-draws.size // n_blocks), np.empty((len(overlaps), compiled.N_BY_DRAW))
+    by_pair = np.zeros((n_blocks, n_layers, n_classes, n_classes, 4))
+    by_class = np.zeros((n_blocks, n_layers, 2, n_classes))
+    rows = points.rows.reshape(n_layers, -1, points.n)
+    layer = (rows, points.coordinates, points.offset, class_of, overlaps)
     centers = (set_of_draw, point_shares, center_point, center_center, center_scale, bias == "free")
 
     def measure(some: slice) -> None:
@@ -110,7 +120,7 @@ def anchor_geometry(
         compiled.measure_draws(*arguments)
 
     in_threads(measure, len(order), block)
-    pair_sums, class_sums = by_pair.sum(axis=0).transpose(2, 0, 1), by_class.sum(axis=0)
+    pair_sums, class_sums = by_pair.sum(axis=0).transpose(3, 0, 1, 2), by_class.sum(axis=0).swapaxes(0, 1)
     return AnchorGeometry(
         axis_projection=by_draw[draws, compiled.AXIS_PROJECTION],
         shrunk_projection=by_draw[draws, compiled.SHRUNK_PROJECTION],
@@ -119,8 +129,8 @@ def anchor_geometry(
         center_norm=np.where(n_active > 0, np.sqrt(np.maximum(squared_norms, 0)), np.nan),
         center_cosines=np.where(scales > 0, plain_centers * scales, np.nan),
         point_shares=point_shares,
-        squared_axis=class_sums[compiled.SQUARED_AXIS] / n_active.sum(axis=0),
-        class_dimension=class_sums[compiled.CLASS_PROJECTION] / draws.size,
+        squared_axis=class_sums[compiled.SQUARED_AXIS] / n_active.reshape(n_layers, -1, n_classes).sum(axis=1),
+        class_dimension=class_sums[compiled.CLASS_PROJECTION] * n_layers / draws.size,
         axis_matrix=pair_sums[compiled.AXIS_COSINES] / pair_sums[compiled.AXIS_COUNT],
         center_axis_matrix=pair_sums[compiled.CENTER_AXIS_COSINES] / pair_sums[compiled.CENTER_AXIS_COUNT],
     )

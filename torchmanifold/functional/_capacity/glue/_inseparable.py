@@ -7,7 +7,6 @@ import numpy as np
 
 from torchmanifold._errors import Note
 from torchmanifold._tensors import FeatureMatrix
-from torchmanifold.functional._capacity.glue._anchors import Supports
 from torchmanifold.functional._equal_rows import first_equal_rows
 from torchmanifold.solvers import ConeProblems, Solution, separability
 
@@ -47,20 +46,19 @@ class Inseparability:
 def find_inseparability(
     problems: ConeProblems,
     solution: Solution,
-    supports: Supports,
     class_of: np.ndarray,
     group_of: np.ndarray | None,
     features: FeatureMatrix,
 ) -> tuple[Inseparability, np.ndarray]:
     """Decide for each dichotomy whether it is linearly separable and, if it is not, whether equal rows are the cause.
 
-    Also returns the solution's losses, which the jackknife uses, for the entries of `supports`. A loss is set to zero
+    Also returns the solution's losses, which the jackknife uses. A loss is set to zero
     where leaving the point out is known to change nothing, because its dichotomy stays inseparable.
 
     Equal rows are sought in the unstandardised `features`, which show how coarsely a large offset rounded them.
     """
     assert solution.losses is not None
-    signs, losses = problems.sign_table, solution.losses[supports.draws, supports.points]
+    signs, losses = problems.sign_table, solution.losses
     separable = solution.proves_separable.reshape(-1, len(signs)).sum(axis=0) > 0
     twins = np.empty((0, 2), dtype=int) if separable.all() else _conflicting_twins(features, class_of)
     is_split = (signs[:, twins[:, 0]] != signs[:, twins[:, 1]]) & ~separable[:, None]
@@ -72,8 +70,8 @@ def find_inseparability(
         # dichotomy is separable without it.
         may_matter = np.ones(signs.shape, dtype=bool)
         may_matter[undecided] = found.may_be_decisive
-        is_full = np.bincount(supports.draws)[supports.draws] >= found.rank
-        losses[is_full & ~may_matter[problems.sign_rows[supports.draws], supports.points]] = 0
+        is_full = (solution.weights > 0).sum(axis=1, keepdims=True) >= found.rank
+        losses[is_full & ~may_matter[problems.sign_rows]] = 0
     is_too_narrow = bool((undecided & ~separable).any())
     return Inseparability(float(separable.mean()), twins[is_split.any(axis=0)], is_too_narrow), losses
 

@@ -10,8 +10,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchmanifold.functional._capacity.glue._anchors import Supports
-
 _MAX_FOLDS = 20
 _LEAST_SIGNAL = 0.25  # the share of the influences' sum of squares that is never subtracted as noise
 
@@ -21,37 +19,27 @@ class Influence:
     """How much each point and each draw moves capacity, to first order."""
 
     of_points: np.ndarray
-    """`(folds, n)` the rise in capacity without each point, as each fold of the draws estimates it, minus the mean
-    of the point's class."""
+    """`(folds, n)` the rise in capacity without each point, as each fold of the draws estimates it."""
     of_draws: np.ndarray
     """`(rounds, k)` each draw's squared projection, times the derivative of capacity by their mean."""
 
 
 def influence_on_capacity(
-    squared_norms: np.ndarray,
-    losses: np.ndarray,
-    supports: Supports,
-    class_of: np.ndarray,
-    capacity: float,
-    are_draws_alike: bool,
-) -> Influence:
-    """Turn the solver's answers into influences on capacity.
+    squared_norms: np.ndarray, losses: np.ndarray, n_classes: int, are_draws_alike: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Turn the solver's answers into the fields of `Influence`. All arrays have a first axis for the set of points.
 
     Args:
         squared_norms: the `(rounds, k)` squared projections.
-        losses: one for each entry of `supports`.
+        losses: `(rounds · k, n)`.
         are_draws_alike: True if every draw has its own random dichotomy, so that folds need not hold whole rounds.
     """
-    n, slope = len(class_of), capacity / squared_norms.mean()
+    n_draws, slope = losses.shape[1], n_classes / squared_norms.mean(axis=(1, 2), keepdims=True) ** 2
     # A fold holds whole rounds, so that it sees every dichotomy.
-    round_size = 1 if are_draws_alike else squared_norms.shape[1]
-    n_folds = min(_MAX_FOLDS, squared_norms.size // round_size)
-    fold_of_draw = np.arange(squared_norms.size) // round_size % n_folds
-    places = fold_of_draw[supports.draws] * n + supports.points
-    totals = np.bincount(places, losses, minlength=n_folds * n).reshape(n_folds, n)
-    effects = totals * (slope * n_folds / squared_norms.size)
-    class_means = _sum_by(effects, class_of) / np.bincount(class_of)
-    return Influence(effects - class_means[:, class_of], -slope * squared_norms)
+    round_size = 1 if are_draws_alike else squared_norms.shape[2]
+    n_folds = min(_MAX_FOLDS, n_draws // round_size)
+    is_in_fold = np.arange(n_draws) // round_size % n_folds == np.arange(n_folds)[:, None]
+    return is_in_fold.astype(float) @ losses * (slope * n_folds / n_draws), -slope * squared_norms
 
 
 def _sum_by(values: np.ndarray, keys: np.ndarray) -> np.ndarray:
@@ -61,10 +49,12 @@ def _sum_by(values: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return np.bincount(places.ravel(), values.ravel()).reshape(len(values), n_keys)
 
 
-def uncertainty_values(influence: Influence, groups: np.ndarray | None) -> dict[str, np.ndarray]:
+def uncertainty_values(influence: Influence, class_of: np.ndarray, groups: np.ndarray | None) -> dict[str, np.ndarray]:
     """The four fields of `GlueResult` that describe its error bar. With `groups`, an example's influence is the sum
     of those of its points."""
-    by_fold = influence.of_points if groups is None else _sum_by(influence.of_points, groups)
+    class_means = _sum_by(influence.of_points, class_of) / np.bincount(class_of)
+    of_points = influence.of_points - class_means[:, class_of]
+    by_fold = of_points if groups is None else _sum_by(of_points, groups)
     n_folds, examples = len(by_fold), by_fold.mean(axis=0)
     spread = by_fold - examples
     noise_variance = np.square(spread).sum() / max(1, n_folds * (n_folds - 1))

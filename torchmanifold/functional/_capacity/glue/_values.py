@@ -1,55 +1,52 @@
 """Turns a layer's solved draws into the fields of `GlueResult`, in NumPy. `a`, `b` and `c` are defined in
 `__init__`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from torchmanifold._tensors import chunks
-from torchmanifold.functional._capacity.glue._anchors import AnchorGeometry, Supports, anchor_geometry
-from torchmanifold.solvers import ConeProblems
+from torchmanifold.functional._capacity.glue._anchors import AnchorGeometry
 
 _LEAST_ROUNDS = 10  # with fewer draws of a dichotomy, its centres lie so near its anchors that the geometry shrinks
 _GEOMETRY = ("radius", "dimension", "center_alignment", "axis_alignment", "center_axis_alignment")
 
 
-def layer_values(
-    problems: ConeProblems, a: np.ndarray, supports: Supports, class_of: np.ndarray, bias: bool | str, width: int
-) -> dict[str, Any]:
-    """Capacity and geometry from all the draws together. `a` is `(rounds, k)`, and `width` is the number of
-    features."""
-    anchors = anchor_geometry(problems, supports, class_of, np.arange(a.size)[:, None], bias)
-    values = {name: value[0] for name, value in _measures(a.reshape(-1, 1), anchors).items()}
-    center_norm, center_cosines = anchors.center_norm[0], anchors.center_cosines[0]
-    anchor_radius = np.sqrt(anchors.squared_axis) / center_norm
+def set_values(a: np.ndarray, anchors: AnchorGeometry, width: int) -> dict[str, Any]:
+    """Capacity and geometry of a layer, or of each pair in a stack. Each value has a first axis for the set.
+
+    `a` is `(draws, sets)`, and `width` is the number of features.
+    """
+    values, anchor_radius = _measures(a, anchors), np.sqrt(anchors.squared_axis) / anchors.center_norm
     return values | {
-        "center_norm": _mean_of_known(center_norm),
-        "anchor_radius": _mean_of_known(anchor_radius),
-        "neurons_needed": a.mean(),
+        "center_norm": _mean_of_known(anchors.center_norm.T),
+        "anchor_radius": _mean_of_known(anchor_radius.T),
+        "neurons_needed": a.mean(axis=0),
         "packable_classes": values["capacity"] * width,
-        "readout_error": a.mean() / width,
+        "readout_error": a.mean(axis=0) / width,
         "class_dimension": anchors.class_dimension,
-        "class_center_norm": center_norm,
+        "class_center_norm": anchors.center_norm,
         "class_anchor_radius": anchor_radius,
-        "center_alignment_matrix": np.abs(center_cosines),
-        "signed_center_alignment_matrix": center_cosines,
+        "center_alignment_matrix": np.abs(anchors.center_cosines),
+        "signed_center_alignment_matrix": anchors.center_cosines,
         "axis_alignment_matrix": anchors.axis_matrix,
         "center_axis_alignment_matrix": anchors.center_axis_matrix,
-        "anchor_weight": anchors.point_shares[0],
+        "anchor_weight": anchors.point_shares,
     }
 
 
 def dichotomy_values(
-    problems: ConeProblems, a: np.ndarray, supports: Supports, class_of: np.ndarray, bias: bool | str
+    a: np.ndarray, measure: Callable[[np.ndarray], AnchorGeometry], n_classes: int, n_points: int
 ) -> dict[str, np.ndarray]:
     """The `dichotomy_` fields: an analysis of each column of `a` alone, with centres from only that dichotomy's
-    draws."""
-    (n_rounds, count), n_classes = a.shape, supports.is_active.shape[1]
+    draws. `measure` gives the geometry of sets of draws."""
+    n_rounds, count = a.shape
     values = {name: np.full(count, np.nan) for name in _GEOMETRY}
     if n_rounds >= _LEAST_ROUNDS:
         draws = np.arange(a.size).reshape(a.shape)
-        for some in chunks(count, n_classes * len(class_of)):
-            measures = _measures(a[:, some], anchor_geometry(problems, supports, class_of, draws[:, some], bias))
+        for some in chunks(count, n_classes * n_points):
+            measures = _measures(a[:, some], measure(draws[:, some]))
             for name in _GEOMETRY:
                 values[name][some] = measures[name]
     values["capacity"] = n_classes / a.mean(axis=0)
@@ -79,10 +76,9 @@ def _mean_of_known(values: np.ndarray) -> np.ndarray:
     return np.where(known, values, 0).sum(axis=0) / known.sum(axis=0)
 
 
-def mean_over_pairs(parts: list[dict[str, Any]], pairs: np.ndarray, n_classes: int) -> dict[str, Any]:
+def mean_over_pairs(stacked: dict[str, np.ndarray], pairs: np.ndarray, n_classes: int) -> dict[str, Any]:
     """Join the values of every pair of classes into those of all classes. Each entry is the mean over the pairs that
     have it, and each pair becomes one of the `dichotomies`."""
-    stacked = {name: np.stack([part[name] for part in parts]) for name in parts[0]}
     # Where each entry of each pair's scalar, vector or matrix falls in the value for all classes.
     places = [np.zeros(len(pairs), dtype=int), pairs, pairs[:, :, None] * n_classes + pairs[:, None, :]]
     means = {f"dichotomy_{name}": stacked[name] for name in ("capacity", *_GEOMETRY)}
