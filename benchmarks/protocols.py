@@ -6,11 +6,14 @@ It needs timm, and the repository's history.
 """
 
 import statistics
+from contextlib import nullcontext
 from itertools import combinations
+from unittest.mock import patch
 
 import numpy as np
 import torch
 from common import (
+    fashion,
     in_new_process,
     median_seconds,
     name_of,
@@ -28,6 +31,7 @@ from peers import PEERS
 import torchmanifold as tm
 from torchmanifold._tensors import Random, span_coordinates
 from torchmanifold.functional import glue, preprocess
+from torchmanifold.results.statistics._estimates import estimate
 
 N_DRAWS, MOST_PEER_PAIRS = 200, 100
 
@@ -69,6 +73,28 @@ def time_subsets(by_hand):
     return median_seconds(one_by_one if by_hand else at_once, 1)
 
 
+def time_analyses(with_chance):
+    """GLUE on a layer as a run measures it, with or without its chance level."""
+    features, labels = pretrained_features(10, 50, 1568)
+    metric = tm.ManifoldMetric(["glue"])
+    metric.update(features, labels)
+    with nullcontext() if with_chance else patch("torchmanifold.analyses._evaluate._add_chance"):
+        return median_seconds(lambda: tm.ManifoldMetric.compute(metric), 15)
+
+
+def coverage_of_subsets(repeats):
+    """The share of 100 fresh samples whose capacity on subsets of 100 units lies within two error bars of their mean."""
+    layer, values = fashion.trained_cnn()[:2], []
+    images, labels = fashion.load(train=True)
+    for seed, rows in enumerate(torch.randperm(60_000, generator=torch.Generator().manual_seed(0)).view(100, -1)):
+        options = {"max_units": 100, "samples_per_class": 10, "repeats": repeats, "seed": 100 * seed}
+        report = tm.analyze(layer(images[rows]).flatten(1), labels[rows], ["glue"], progress=False, **options)
+        found = estimate([report.measurements], "glue/capacity")
+        values.append([found.value, found.error.size])
+    capacity, error = np.transpose(values)
+    return np.mean(abs(capacity - capacity.mean()) <= 2 * error), error.mean() / capacity.std(ddof=1)
+
+
 def memory(dichotomies):
     features, labels = pretrained_features(100, 50, 2048)
     glue(features[::10], labels[::10], dichotomies=dichotomies)
@@ -98,5 +124,8 @@ if __name__ == "__main__":
     task = (time_glue, (10, 50, 10), "one_vs_rest", 31)
     in_turns("One-vs-rest, ten logits", timer(now, *task), "6bb0ec3", timer(earlier, *task), rounds=7)
     in_turns("50 subsets", timer(now, time_subsets, False), "315e508, by hand", timer(release, time_subsets, True))
+    in_turns("With the chance level", timer(now, time_analyses, True), "without", timer(now, time_analyses, False))
+    for count in (1, 5):
+        print("Subsets, {} repeats: coverage {:.0%}, width {:.2f}".format(count, *coverage_of_subsets(count)))
     pairwise, plain = (in_new_process(memory, kind) for kind in ("pairwise", "one_vs_rest"))
     print(f"Peak memory at 100 × 50 × 2048: {rounded(pairwise)} MB pairwise, and {rounded(plain)} MB one-vs-rest")

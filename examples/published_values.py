@@ -5,7 +5,7 @@
     python examples/published_values.py resnet IMAGES
 
 TREEBANK is a folder of the Penn Treebank's `.mrg` files, such as `corpora/treebank/combined` of NLTK's data. IMAGES has
-a folder of at least 500 images for each class. Each command takes about ten minutes on two cores.
+a folder of at least 500 images for each class. Each command takes about four minutes on two cores.
 """
 
 import re
@@ -103,7 +103,7 @@ def bert(folder):
         ours = [np.mean(values_of(report, layer, f"mean_field/{measure}")) for layer in report.layers]
         ax.plot(range(1, 13), ours, "o-", label="torchmanifold")
         ax.plot(MAMOU_LAYERS, published, "ks", markerfacecolor="none", label="Mamou et al.")
-        ax.set(xlabel="layer", ylabel=measure)
+        ax.set(xlabel="layer", ylabel=measure, xticks=range(2, 13, 2))
     figure.axes[0].legend()
     figure.savefig("bert.png", dpi=100)
 

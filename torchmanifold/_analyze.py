@@ -122,7 +122,9 @@ def analyze(
         session = Session(_config(analyses, read_options, _fitted_to_data(options, recording)))
         with waiting("Analysing", progress):
             bar = partial(progress_bar, "Repeats", is_wanted=progress)
-            session.submit([_sampled(recording, session)], None, None, Address(), progress=bar, refuse=True)
+            session.submit(
+                [_sampled(recording, session)], None, None, Address(), progress=bar, refuse=True, advise=True
+            )
 
     report = session.journal.report
     report.settings = {**report.settings, "pooling": read_options.pooling, "data": recording.account}

@@ -24,7 +24,7 @@ from torchmanifold.sampling import (
     gather_over,
     gather_with,
     is_distributed,
-    sketch,
+    narrowed,
 )
 
 __all__ = ["ManifoldMetric"]
@@ -48,7 +48,8 @@ class ManifoldMetric(Metric):
         classes: the labels to keep, or `"frequent"` for the `max_classes` most frequent. By default a random choice.
         balanced: cut every class to the size of the smallest.
         standardize: give every feature of the sample the same variance, so that a few large ones do not decide.
-        seed: of the sample, the projection and the analyses.
+        max_units: keep a random subset of so many features, before any projection. By default all are kept.
+        seed: of the sample, its units, the projection and the analyses.
         kwargs: those of every torchmetrics Metric.
 
     >>> from torchmanifold.synthetic import gaussian_manifolds
@@ -76,6 +77,7 @@ class ManifoldMetric(Metric):
         classes: Sequence[Any] | str | None = None,
         balanced: bool = False,
         standardize: bool = False,
+        max_units: int | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -91,6 +93,7 @@ class ManifoldMetric(Metric):
             classes,
             balanced,
             standardize,
+            max_units,
         )
         # The sample is no torchmetrics state: `.half()` would round it, and a MetricCollection would let
         # metrics with different limits share it.
@@ -129,7 +132,7 @@ class ManifoldMetric(Metric):
                 check_same_length(values, other, name)
         if len(values):
             rows = self._sample.wanted(batch)
-            kept = sketch(values, rows, self._options.max_features, self._options.seed)
+            kept = narrowed(values, rows, self._options)
             self._sample.add(batch[rows], kept.cpu().numpy(), width=values.shape[1:].numel())
             self._sample.count(batch)
             self._has_indices, self._has_labels = indices is not None, labels is not None

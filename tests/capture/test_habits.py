@@ -251,3 +251,66 @@ def test_a_word_is_the_mean_of_its_tokens_with_the_label_of_the_first(as_lists):
     assert (labels.tolist(), messages) == ([tags[row, start] for row, start, _ in words], [])
     with pytest.raises(ValueError, match="needs 'word_ids' in the batch"):
         seen(model, texts(labels=tags), "mix", pooling="words")
+
+
+def test_an_exported_part_does_not_leave_the_others_training():
+    inputs, labels = blobs()
+    part = torch.export.export(nn.Linear(24, 16), (inputs,), dynamic_shapes=({0: torch.export.Dim.AUTO},)).module()
+    model = nn.Sequential(part, nn.Dropout(), nn.Linear(16, 8))
+    assert_close(quietly(model, [(inputs, labels)], "2"), model[2](part(inputs)))
+    assert model[1].training
+
+
+def test_an_output_that_repeats_its_input_or_begins_with_spikes_gives_its_first_tensor():
+    (inputs, labels), layer = blobs(), nn.Linear(24, 32)
+    repeating = Lambda(lambda m, x: {"embedding": m.layer(x), "scores": x[:, :3], "x": x}, layer=layer)
+    spiking = Lambda(lambda m, x: (m.layer(x) > 0, m.layer(x)), layer=layer)
+    assert_close(quietly(repeating, [(inputs, labels)], "output"), layer(inputs))
+    assert_close(quietly(spiking, [(inputs, labels)], "output"), (layer(inputs) > 0).float())
+
+
+@pytest.mark.parametrize(("name", "valid_is"), [("pixel_mask", 1), ("pad_mask", 1), ("padding_mask", 0)])
+def test_a_mask_of_letterboxed_images_is_read_either_way_round(name, valid_is):
+    model, images = nn.Sequential(nn.Conv2d(3, 8, 1), nn.AdaptiveAvgPool2d(1)), torch.randn(24, 3, 8, 8)
+    mask = nn.functional.pad(torch.ones(24, 4, 8), (0, 0, 2, 2))
+    batches = [{"image": images, name: mask == valid_is, "labels": LABELS}]
+    assert_close(quietly(model, batches, "0", pooling="mean"), model[0](images)[:, :, 2:6].mean((2, 3)))
+    assert_close(quietly(model, batches, "1", pooling="mean"), model(images).flatten(1))
+
+
+def test_targets_that_are_named_like_a_mask_lose_no_class():
+    batch = {"image": torch.randn(8, 3, 8, 8), "pixel_mask": torch.randint(3, (8, 8, 8))}
+    options = {"pooling": "pixels", "unpack": lambda batch: (batch["image"], batch["pixel_mask"])}
+    assert seen(nn.Conv2d(3, 8, 1), [batch], **options)[1].equal(batch["pixel_mask"].flatten())
+
+
+@pytest.mark.parametrize("select", [lambda x: x[:, 1:] - x.mean(1, keepdim=True), lambda x: (x[:, 1:] > 0).float()])
+def test_a_select_that_hides_where_the_padding_went_is_named(select):
+    assert "padding counts as data" in seen(Tokens(), texts(), "mix", pooling="mean", select=select)[2][0]
+
+
+def test_tokens_are_placed_in_a_model_that_resizes_its_images():
+    def run(m, images):
+        return m.block(m.patches(nn.functional.interpolate(images, 56)).flatten(2).mT)
+
+    model, images = Lambda(run, patches=nn.Conv2d(3, 8, 4, 4), block=nn.Linear(8, 8)), torch.randn(4, 3, 32, 32)
+    found = quietly(model, [(images, torch.randint(3, (4, 32, 32)))], "block", pooling="pixels")
+    assert_close(found, model(images).flatten(0, 1))
+
+
+def test_a_part_of_a_block_that_never_runs_is_not_taken_for_layerdrop():
+    model, inputs = (
+        nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 16, 0, batch_first=True), 1),
+        torch.randn(24, 5, 8),
+    )
+    tracker = tm.Tracker(model, nn.Linear, ["spectrum"], pooling="mean")
+    with our_warnings():
+        for batch in tracker.watch([(inputs, LABELS)]):
+            model(batch[0])
+    assert tracker.report.layers == ["layers.0.linear1", "layers.0.linear2"]
+
+
+@pytest.mark.parametrize("extra", [torch.eye(24).to_sparse_csr, lambda: torch.ones(24, 4, dtype=torch.int16)])
+def test_inputs_of_any_layout_and_type_have_fingerprints(extra):
+    model, inputs = Lambda(lambda m, x, other: m.layer(x), layer=nn.Linear(6, 8)), torch.randn(24, 6)
+    assert_close(seen(model, [((inputs, extra()), LABELS)], "layer")[0], model.layer(inputs))

@@ -95,3 +95,18 @@ def test_a_watched_loop_that_sorts_by_length_keeps_each_rows_own_mask():
 
     found, _ = watched(model, batches, step, pooling="mean")
     assert_close(found, (model.embed(ids) * (ids > 0)[..., None]).sum(1) / lengths)
+
+
+def test_long_texts_of_a_small_alphabet_are_matched_with_their_rows():
+    model = Encoder(shows_its_tokenizer=True)
+    strands = ["".join(random.Random(seed).choices("abcd", k=100 + seed * 37 % 90)) for seed in range(24)]
+    found, messages = watched(model, [(strands, LABELS)], lambda batch: model.encode(batch[0]), pooling="mean")
+    assert_close(found, torch.stack([model.embed(torch.tensor(row)).mean(0) for row in tokenize(strands)["input_ids"]]))
+    assert messages == []
+
+
+def test_a_divided_batch_is_noticed_when_it_has_as_many_steps_as_examples():
+    model, texts = Encoder(), [(text * 4)[:12] for text in TEXTS[:12]]
+    options = {"pooling": "mean", "forward": lambda model, batch: model.encode(batch[0], 5, key=str)}
+    expected = model.embed(torch.tensor(tokenize(texts)["input_ids"])).mean(1)
+    assert_close(quietly(model, [(texts, LABELS[:12])], "embed", **options), expected)

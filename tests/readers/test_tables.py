@@ -405,3 +405,10 @@ def test_vectors_that_were_cut_when_they_were_saved_are_refused():
     pd.DataFrame({"label": [0, 1] * 3, "embedding": list(np.ones((6, 2000)))}).to_csv("cut.csv", index=False)
     with pytest.raises(ValueError, match=r"row 2, column 'embedding' whose middle .* `to_parquet`"):
         tm.analyze("cut.csv")
+
+
+def test_brackets_in_names_and_labels_are_no_vectors():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 500))).rename(columns="cell ({})".format)
+    table.assign(label=[(1, 0, 0), (0, 1, 0)] * 6).to_csv("cells.csv", index=False)
+    recording = read_recording("cells.csv", ReadOptions())
+    assert recording.features.shape == (12, 500) and set(recording.labels) == {"(1, 0, 0)", "(0, 1, 0)"}

@@ -115,6 +115,7 @@ GLUE = Analysis(
     ),
     details_by_step=("classes", *_ALIGNMENT_MATRICES),
     finish=_finish_glue,
+    chance=F.chance_of_dichotomies,
 )
 
 MEAN_FIELD = Analysis(
@@ -146,6 +147,7 @@ MEAN_FIELD = Analysis(
         Measure("rank"),
     ),
     details=("classes", "class_capacity", "class_radius", "class_dimension"),
+    chance=F.mean_field_chance,
 )
 
 SPARSE = Analysis(
@@ -177,6 +179,7 @@ SPARSE = Analysis(
         Measure("rank"),
     ),
     details=("classes", "class_capacity", "class_radius", "class_dimension"),
+    chance=F.sparse_chance,
 )
 
 SIMULATED = Analysis(
@@ -202,6 +205,7 @@ SIMULATED = Analysis(
             "The further left a curve rises, the fewer random projections keep the classes separable.",
         ),
     ),
+    chance=F.chance_of_dichotomies,
 )
 
 MARGIN = Analysis(

@@ -37,7 +37,7 @@ class AnalysisInput:
     contents: np.ndarray | None
     """A further hash, which tells apart the points whose `identities` are equal."""
     layer_width: int
-    """The number of features that the layer has, before any random projection."""
+    """The number of features that the layer has, or that `max_units` left of it, before any random projection."""
     n_duplicates: int
     """How many points the sample left out because they repeat another."""
     is_standardized: bool
@@ -109,5 +109,7 @@ class Analysis:
     finish: Callable[[Mapping[str, Any], AnalysisInput], Mapping[str, Any]] | None = None
     """Is called with the result's fields and the sample, and returns further or corrected fields. Under `"marks"` it
     may list short phrases that are shown wherever the values are."""
+    chance: Callable[..., Any] | None = None
+    """Is called like the function, and cheaply gives the `Chance` of the first measure."""
     is_users: bool = False
     """Whether it is a user's function, every field of whose result is logged."""

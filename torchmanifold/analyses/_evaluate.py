@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from torch import Tensor
 from torchmanifold._errors import SAMPLE_LESS, Note, TooLargeError, collecting_notes, is_out_of_memory
 from torchmanifold._tensors import FeatureMatrix, Random, moved_together, without_warnings
 from torchmanifold.analyses._entry import FROM_SAMPLE, Analysis, AnalysisInput, Takes
-from torchmanifold.analyses._measurement import SHUFFLED, Measurement
+from torchmanifold.analyses._measurement import CHANCE, SHUFFLED, Measurement
 from torchmanifold.analyses._memory import Memory
 from torchmanifold.analyses._plan import AnalysisPlan, AnalysisRequest
 from torchmanifold.sampling import LayerSamples, SampleArrays, as_arrays
@@ -43,7 +44,7 @@ def evaluate(
     """
     seed = samples.whole.options.seed
     whole, by_step = arrays_of(samples)
-    measurement, notes = evaluate_arrays(whole, plan, device, seed, memory and memory.of(None, seed), refuse)
+    measurement, notes = evaluate_arrays(whole, plan, device, seed, memory and memory.of(None, seed), refuse, True)
     at_steps = {
         step: evaluate_arrays(arrays, plan, device, seed, memory and memory.of(step, seed), refuse)
         for step, arrays in by_step
@@ -130,6 +131,7 @@ def evaluate_arrays(
     seed: int,
     memory: Memory | None,
     refuse: bool = False,
+    with_chance: bool = False,
 ) -> tuple[Measurement, list[Note]]:
     """`evaluate` for one set of arrays."""
     measurement, notes = failed(plan, arrays.failure) if arrays.failure else (_blank(), [])
@@ -139,7 +141,7 @@ def evaluate_arrays(
         return measurement, notes
 
     features = FeatureMatrix.of(arrays.features, device)
-    width = arrays.sizes["n_features"]
+    width = arrays.sizes.get("n_units", arrays.sizes["n_features"])
     data = AnalysisInput(
         features,
         arrays.labels,
@@ -173,10 +175,24 @@ def evaluate_arrays(
                     raise
                 failures.setdefault(cause_of(error), []).append(analysis.name + suffix)
                 measurement.values.update(_all_nan(analysis, suffix))
+        if with_chance:
+            _add_chance(measurement, request, data, seed)
     for cause, names in failures.items():
         fields = {"analyses": ", ".join(names), "cause": cause}
         notes.append(Note(f"{names} {cause.code}", "NaN for {analyses}. {cause}", fields))
     return measurement, notes
+
+
+def _add_chance(measurement: Measurement, request: AnalysisRequest, data: AnalysisInput, seed: int) -> None:
+    """Keep a capacity's level for shuffled labels, unless it has a real control or means nothing."""
+    analysis = request.analysis
+    if analysis.chance is None or request.shuffle_control:
+        return
+    key = f"{analysis.name}/{analysis.measures[0].name}"
+    if math.isfinite(measurement.values[key]) and not measurement.misleads(key):
+        with suppress(Exception), collecting_notes(), without_warnings():  # the measurement stands without it
+            chance = analysis.chance(data.features, data.labels, **{"seed": seed, **request.options})
+            measurement.details[f"{analysis.name}/{CHANCE}"] = _as_list(np.array(chance, float))
 
 
 def _add_marks(measurement: Measurement, analysis: Analysis, marks: Sequence[str | None]) -> None:

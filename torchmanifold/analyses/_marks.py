@@ -43,6 +43,7 @@ MARKS = {
     # Analyses
     "formula reads low": Mark("real readouts do worse", _USE_THE_SIMULATION, ("error",)),
     "formula reads high": Mark("real readouts do better", _USE_THE_SIMULATION, ("error",)),
+    "radius too large": Mark("the sparse theory is then far off", "Use `glue`.", ("capacity", "homogeneous_capacity")),
     "standardised": Mark("this hides a collapse towards one point", "Leave `standardize` out.", ("rankme",)),
     "small classes": Mark("they cannot win a vote, so this reads low", "Lower `k`, or add examples."),
     "two peaks": Mark("regions or scales differ in dimension", "No one number fits: look at the plot of fits."),

@@ -5,6 +5,8 @@ from typing import Any
 
 SHUFFLED = "_shuffled"
 """What the key of a value ends with if it is the control for shuffled labels."""
+CHANCE, WAYS_TO_SEPARATE = "chance", "glue/separable_with"
+"""Two details: under each capacity's name, the fields of its `Chance`; and the settings that cure inseparability."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Measurement:
     values: dict[str, float]
     """The numbers, under keys such as `"glue/capacity"`."""
     sizes: dict[str, int] = field(default_factory=dict)
-    """The size of the sample, such as `n_points`, `n_classes` and `n_features`."""
+    """The size of the sample, such as `n_points`, `n_classes`, `n_features` and, for a subset, `n_units`."""
     notes: list[str] = field(default_factory=list)
     """The warnings that concern this measurement, in full."""
     details: dict[str, list[Any]] = field(default_factory=dict)

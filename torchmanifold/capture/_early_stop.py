@@ -53,15 +53,16 @@ def stopping_early(
         yield n_calls
 
 
-@contextmanager
-def stopping_at_once(model: nn.Module, owner: object, note: Callable[[Any], None]) -> Iterator[None]:
-    """End the block at the first call of any module of `model`, and give that call's arguments to `note`."""
+def first_arguments(model: nn.Module, owner: object, run: Callable[[], object]) -> Any:
+    """Stop `run` at its first call of any module of `model`, and return that call's arguments."""
 
     def stop(module: nn.Module, *arguments: Any) -> None:
-        note(arguments)
-        raise _Stop
+        raise _Stop(arguments)
 
-    with ExitStack() as hooks, suppress(_Stop), torch.no_grad():
+    with ExitStack() as hooks, torch.no_grad():
         for module in model.modules():
             hooks.enter_context(HOOKING.hook(module, owner, stop, before=True, prepend=True))
-        yield
+        try:
+            run()
+        except _Stop as stopped:
+            return stopped.args

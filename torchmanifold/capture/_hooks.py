@@ -82,7 +82,8 @@ class LayerHooks:
         self.abort()
         captured = opened.finish()
         for name, output in captured.items():
-            if len(output.shape) > 2 and self._options.pooling_of(output.layer).step is not None:
+            is_one_step = len(output.shape) > 2 and self._options.pooling_of(output.layer).step is not None
+            if is_one_step and not self._options.select_of(output.layer):
                 output.warnings += of_one_direction(self._channels.sources.get(name))
             if output.n_calls > 1 and output.layer.call is None and output.n_steps_read < 2:
                 output.warnings += self._repeats.notes_for(self._channels.sources.get(name))

@@ -25,6 +25,7 @@ class LayerChoice:
         with suppress(OptionError):
             self._requested = self._requested or find_layers(model, earlier)
         self._is_provisional, self._was_ever_settled = True, False
+        """Whether the next pass is to choose again; and whether any pass has chosen, after which nothing raises."""
         self.begin_pass()
         possible = [] if options.layers else [INPUT, OUTPUT, *dict(descendants(model))]
         options.check_patterns([*possible, *(layer.name for layer in self.layers)])
@@ -91,15 +92,16 @@ class LayerChoice:
         """The layers that `ran`, and those that are to give NaN. Raises if a request can have no layer that runs."""
         # In training, a model may skip the items of a list at random.
         lists = [module for module in self._model.modules() if isinstance(module, nn.ModuleList) and module.training]
-        skippable = {part for items in lists for part in items.modules() if part is not items}
-        missing = [layer for layer in self.layers if layer not in ran]
-        if any(layer.module in skippable and layer.name not in captured for layer in missing):
-            return [layer for layer in self.layers if layer in ran or layer.module in skippable]
-        for layer in missing:
-            if any(other.request == layer.request for other in ran):
+        items, seen = [set(item.modules()) for items in lists for item in items], {layer.module for layer in ran}
+        skipped = {part for parts in items if seen.isdisjoint(parts) for part in parts}
+        to_come = []
+        for layer in (layer for layer in self.layers if layer not in ran):
+            if layer.module in skipped and layer.name not in captured:
+                to_come.append(layer)
+            elif any(other.request == layer.request for other in ran):
                 self._warn("Left out, because it did not run.", [layer.name])
             elif not may_raise:
-                ran = [*ran, layer]
+                to_come.append(layer)
             elif layer.name in captured:
                 n_calls = captured[layer.name].n_calls
                 raise OptionError(
@@ -113,7 +115,7 @@ class LayerChoice:
                     f"`torch.export.unflatten`. Or choose another; the closest are {closest(layer.name, others)}, and "
                     "`torchmanifold.list_layers` shows those that run."
                 )
-        return ran
+        return [layer for layer in self.layers if layer in ran + to_come] if to_come else ran
 
 
 def _trusted(ran: list[CapturedLayer]) -> list[CapturedLayer]:

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from torchmanifold.capture._capture import Capture
-from torchmanifold.capture._early_stop import stopping_at_once, stopping_early, vocabulary_head
+from torchmanifold.capture._early_stop import first_arguments, stopping_early, vocabulary_head
 from torchmanifold.capture._trees import first_tensor, is_plain, tensors_in
 from torchmanifold.capture.batches._batch import Batch
 from torchmanifold.capture.batches._calls import ExampleSlicer, ModuleCall
@@ -30,8 +31,11 @@ def own_run(capture: Capture, loader: Any, seed: int) -> Iterator["OwnRun"]:
     fetcher = Fetcher(capture.model, loader)
     with capture.without_trace(loader, seed) as guard, fetcher.fetching(capture.warn):
         rewind(loader, seed)
-        with suppress(NotImplementedError):  # an exported model has its mode built in
+        try:
             capture.model.eval()
+        except NotImplementedError:  # an exported part has its mode built in, and stops the walk over the others
+            for module in capture.model.modules():
+                module.training = False
         yield OwnRun(capture, guard, fetcher)
         reshard(capture.model)
 
@@ -73,21 +77,20 @@ class OwnRun:
         given = self._first_input(batch.raw)
         if not is_plain(given) or any(given is tensor for tensor in tensors_in(batch.raw)):
             return False
-        if len(given) != batch.size:
-            return len(given) < batch.size and given.shape[1] != batch.size
-        order = other_order(batch.size)
+        order = other_order(batch.size) if len(given) == batch.size else np.arange(batch.size - 1)
         slicer = ExampleSlicer(batch.size, batch.lists_examples, self._capture.options.input_axis or 0)
         again = self._first_input(slicer.take(ModuleCall({"raw": batch.raw}, 0), order).arguments["raw"])
+        if len(given) != batch.size:  # it is a part of the batch, unless its second axis follows the batch's size
+            return len(given) < batch.size and (given.shape[1], again.shape[1]) != (batch.size, len(order))
         found = matching_rows(again, given[order])
         return found is not None and bool((found != np.arange(batch.size)).any())
 
     def _first_input(self, raw: Any) -> Any:
         """The first tensor that the user's `forward` gives any module of the model. The model itself does not run."""
         capture = self._capture
-        given: list[Any] = []
-        with own_randomness(devices_of(capture.model), 0), stopping_at_once(capture.model, capture.hooks, given.append):
-            capture.options.forward(capture.model, raw)  # type: ignore[misc]
-        return first_tensor(given)
+        with own_randomness(devices_of(capture.model), 0):
+            run = partial(capture.options.forward, capture.model, raw)  # type: ignore[arg-type, misc]
+            return first_tensor(first_arguments(capture.model, capture.hooks, run))
 
     def forward(self, batch: Batch) -> None:
         """Run the model on a batch."""

@@ -71,7 +71,7 @@ def _mean(values: Tensor, valid: Tensor | None) -> Tensor:
     if values.ndim < 3:
         return values
     positions, dtype = tuple(range(1, values.ndim - 1)), torch.promote_types(values.dtype, torch.float32)
-    total = _without_padding(values, valid).sum(dim=positions, dtype=dtype)
+    total = (values if valid is None else torch.where(valid[..., None], values, 0)).sum(dim=positions, dtype=dtype)
     return total / (values.shape[1:-1].numel() if valid is None else valid.flatten(1).sum(1, True).clamp_min(1))
 
 

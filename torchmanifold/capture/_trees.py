@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence, pad_sequence
 
+_IDS = (torch.int32, torch.int64)
 _OUTPUT_KEYS = ("last_hidden_state", "out", "output", "features", "logits", "sentence_embedding", "token_embeddings")
 
 
@@ -60,11 +61,11 @@ def main_tensor(output: Any, given: Container[int] = ()) -> tuple[Tensor, Tensor
     # A scalar is a loss, as in the outputs that put one first.
     tensors = [tensor for tensor in tensors_in(output) if isinstance(tensor, PackedSequence) or tensor.ndim]
     if isinstance(output, Mapping):
-        is_extended_input = any(id(tensor) in given for tensor in tensors)  # so its newest item is the last
+        is_extended_input = any(id(tensor) in given for tensor in tensors[:1])  # so its newest item is the last
         named = [one for one in tensors_in([output[key] for key in _OUTPUT_KEYS if key in output]) if one.data.ndim]
         tensors = named + (tensors[::-1] if is_extended_input else tensors)
-    # Token ids, masks and whatever a module only hands on are no features, if it returns anything else.
-    found = min(tensors, key=lambda one: (id(one) in given, not _holds_fractions(one.data)), default=None)
+    # Token ids and whatever a module only hands on are no features, if it returns anything else.
+    found = min(tensors, key=lambda one: (id(one) in given, one.data.dtype in _IDS), default=None)
     if found is None:
         raise ValueError(f"Its output, a {type(output).__name__}, holds no tensor of rows. Pick one with `select=`.")
     if isinstance(found, PackedSequence):
@@ -82,10 +83,6 @@ def main_input(inputs: Any) -> Any:
     """The tensor that stands for a model's inputs: one with a usual key, or else the first, token ids included."""
     named = [inputs[key] for key in _OUTPUT_KEYS if key in inputs] if isinstance(inputs, Mapping) else []
     return next((tensor for tensor in tensors_in([named, inputs]) if tensor.data.ndim), inputs)
-
-
-def _holds_fractions(tensor: Tensor) -> bool:
-    return tensor.is_floating_point() or tensor.is_complex() or tensor.is_quantized
 
 
 def map_leaves(

@@ -22,7 +22,7 @@ from importlib import import_module
 from types import ModuleType
 
 from torchmanifold._errors import ManifoldWarning, speaking
-from torchmanifold.cli._messages import in_flags
+from torchmanifold.cli._messages import PAIRS, in_flags
 from torchmanifold.cli._parser import asks_for_analyses, parse
 
 
@@ -40,7 +40,7 @@ def main(arguments: list[str] | None = None) -> int:
             return 0
         command, flags = parse(arguments)
         names = list(flags.as_dict())
-        with warnings.catch_warnings(record=True) as caught, speaking(partial(in_flags, flags=names)):
+        with warnings.catch_warnings(record=True) as caught, speaking(partial(in_flags, flags=names), pairs=PAIRS):
             warnings.simplefilter("ignore")
             warnings.simplefilter("always", ManifoldWarning)
             _load(command, is_own_process).run(flags)

@@ -3,7 +3,6 @@
 import logging
 from collections import OrderedDict
 from importlib.util import find_spec
-from typing import Any
 
 import lightning as L
 import torch
@@ -14,12 +13,10 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torchmanifold._errors import check_count
 from torchmanifold._locations import Location
-from torchmanifold._probe import probe
 from torchmanifold.callback import ManifoldCallback
 from torchmanifold.cli._datasets import digits
 from torchmanifold.cli._shared import output_folder, save
-from torchmanifold.report import Report
-from torchmanifold.results import PAGE, SHUFFLED, latest_of, place_of, summary
+from torchmanifold.results import PAGE, place_of, summary
 
 _N_VALIDATION = 700  # enough for 50 of each class
 _LAYERS: list[str | type] = ["input", "conv1", "conv2", "hidden"]
@@ -68,17 +65,6 @@ class Digits(L.LightningDataModule):
         return DataLoader(self.held_out, batch_size=100)
 
 
-def _add_shuffled_floor(report: Report, network: nn.Module, loader: DataLoader[Any], seed: int) -> None:
-    """Add GLUE's values with shuffled labels to the report's last epoch.
-
-    At every epoch, `shuffle_control` would take longer than all the other analyses together.
-    """
-    controlled = probe(network, loader, _LAYERS, {"glue": {"shuffle_control": True}}, seed=seed, progress=False)
-    latest = latest_of(report, None)
-    for one in controlled.measurements:
-        latest[one.layer].values.update({key: value for key, value in one.values.items() if key.endswith(SHUFFLED)})
-
-
 def run(flags: Namespace) -> None:
     check_count("epochs", flags.epochs)
     check_count("seed", flags.seed, least=0)
@@ -92,7 +78,7 @@ def run(flags: Namespace) -> None:
         baseline=True,
         output_dir=folder,
         log_keys="main",
-        plots="never",  # the page is drawn below, once it has the shuffled floor
+        plots="never",  # the page is drawn below
         seed=flags.seed,
     )
     loggers: list[Logger] = [CSVLogger(folder)]
@@ -110,7 +96,6 @@ def run(flags: Namespace) -> None:
     print(f"Training a small CNN on digits for {flags.epochs} epochs...", flush=True)
     model, data = DigitsCNN(), Digits(flags.seed)
     trainer.fit(model, datamodule=data)
-    _add_shuffled_floor(callback.report, model.network, data.val_dataloader(), flags.seed)
     print(f"Validation accuracy: {float(trainer.callback_metrics['val_accuracy']):.1%}\n")
     print(summary(callback.report), flush=True)
     save(callback.report, folder)

@@ -38,6 +38,7 @@ class Tokenizing:
 
     tokenizer: Any
     max_length: int
+    pooling: str
 
     def __call__(self, items: list[tuple[str, Any]]) -> dict[str, Any]:
         texts, labels = zip(*items, strict=True)
@@ -45,11 +46,6 @@ class Tokenizing:
             list(texts), padding=True, truncation=True, max_length=self.max_length, return_tensors="pt"
         )
         return {**tokens, "label": list(labels)}
-
-    @property
-    def pooling(self) -> str:
-        """The mean. Without a class token, a model is taken to be causal, and so to have an outsized first token."""
-        return "mean" if self.tokenizer.cls_token else "mean_after_first"
 
 
 def from_hub(
@@ -71,7 +67,7 @@ def from_hub(
     }
     try:
         config = transformers.AutoConfig.from_pretrained(**source | arguments)
-        kind = _class_for(config, is_for_text)
+        kind, has_an_encoder = _class_for(config, is_for_text), getattr(config, "is_encoder_decoder", False)
         model = (
             kind.from_config(config) if is_random else kind.from_pretrained(**source, config=config, weights_only=True)
         )
@@ -97,7 +93,9 @@ def from_hub(
         raise ValueError(f"Cannot load {name}: {error}") from None
     tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
     longest = min(tokenizer.model_max_length, getattr(config, "max_position_embeddings", _LONGEST_TEXT), _LONGEST_TEXT)
-    return model, Tokenizing(tokenizer, longest)
+    # A lone stack without a class token is taken to be causal, and so to have an outsized first token.
+    is_causal = not tokenizer.cls_token and not has_an_encoder
+    return model, Tokenizing(tokenizer, longest, "mean_after_first" if is_causal else "mean")
 
 
 def _class_for(config: Any, is_for_text: bool) -> Any:

@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 from torchmanifold._errors import respelled
 
+PAIRS = "pairs of classes, as in --options.glue.dichotomies=pairwise"
 _SWITCHES = ("balanced", "drop_missing", "per_step", "standardize")
 _INSTEAD = {
     "unpack": "a --data factory that returns (inputs, labels)",

@@ -12,7 +12,16 @@ from jsonargparse import ArgumentError, ArgumentParser, Namespace
 from torchmanifold import __version__
 
 _LIMITS = ("samples_per_class", "max_classes", "max_features", "max_samples")
-SAMPLE_FLAGS = (*_LIMITS, "min_samples_per_class", "classes", "balanced", "standardize", "ignore_index", "seed")
+SAMPLE_FLAGS = (
+    *_LIMITS,
+    "max_units",
+    "min_samples_per_class",
+    "classes",
+    "balanced",
+    "standardize",
+    "ignore_index",
+    "seed",
+)
 
 
 def parse(arguments: list[str]) -> tuple[str, Namespace]:
@@ -99,7 +108,7 @@ def _probe() -> ArgumentParser:
     add(
         "--pooling",
         type=str | dict[str, str] | None,
-        help="flatten (the default for images), mean, mean_after_first, cls, last, steps or pixels.",
+        help="flatten (the default, or a mean for texts), mean, mean_after_first, cls, last, steps, words or pixels.",
     )
     add("--batch_dim", type=int | None, help="The batch axis of layers whose shapes leave it ambiguous.")
     add("--most_confident", type=float | None, help="Sample from this share of each class, the best classified.")
@@ -153,6 +162,7 @@ def _add_analysis_flags(parser: ArgumentParser, limits: tuple[int | None, ...]) 
     meanings = ("points of a class", "classes", "features, by random projection", "points, without labels")
     for name, default, meaning in zip(_LIMITS, limits, meanings, strict=True):
         add(f"--{name}", type=int | None, default=default, help=f"Keep at most so many {meaning}; null keeps all.")
+    add("--max_units", type=int | None, help="Keep a random subset of so many units. Each repeat draws its own.")
     add("--min_samples_per_class", type=int, default=2, help="Leave smaller classes out.")
     add("--classes", type=str | int | float, nargs="+", help="The labels to keep, or frequent for the largest classes.")
     add("--balanced", action="store_true", help="Keep equally many points of every class.")

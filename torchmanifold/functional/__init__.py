@@ -26,10 +26,11 @@ Names that are imported here but not in `__all__` serve the package's other fold
 """
 
 from torchmanifold.functional._capacity._ball import ball_capacity
+from torchmanifold.functional._capacity._chance import chance_of_dichotomies
 from torchmanifold.functional._capacity._margin import MarginResult, margin
-from torchmanifold.functional._capacity._mean_field import MeanFieldResult, mean_field_capacity
+from torchmanifold.functional._capacity._mean_field import MeanFieldResult, mean_field_capacity, mean_field_chance
 from torchmanifold.functional._capacity._simulated import SimulatedResult, simulated_capacity
-from torchmanifold.functional._capacity._sparse import SparseResult, sparse_capacity
+from torchmanifold.functional._capacity._sparse import SparseResult, sparse_capacity, sparse_chance
 from torchmanifold.functional._capacity._task import check_task, draw_dichotomies, preprocess, solve_task, split_task
 from torchmanifold.functional._capacity.glue._glue import glue
 from torchmanifold.functional._capacity.glue._result import GlueResult

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from matplotlib import colormaps, rcParams
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -53,7 +54,7 @@ def layers(reports: Reports, key: str = "glue/capacity", *, split: str | None = 
     n_measured = len(lines)
     references = [("shuffled labels", key + results.SHUFFLED, "--"), (_OPTIMAL, results.optimum_of(key), ":")]
     for runs, (name, reference, dashes) in product(groups.values(), references):
-        if all(reference in run.keys for run in runs):
+        if all(results.has_key(run.measurements, reference) for run in runs):
             lines.append((name, latest_estimates(runs, reference, split), _canvas.GREY, dashes))
 
     names = distinct(layer for _, cells, *_ in lines for layer in cells)
@@ -104,7 +105,8 @@ def epochs(
             optima += [one.value for one in latest_estimates(runs[:1], optimum, splits[0]).values()]
     if len({grid.unit for grid in grids.values()}) > 1:
         raise ValueError("Some of these curves count epochs and others steps. Draw them with one call each.")
-    return _curves(groups, grids, key, layers, band, ax, optima)
+    chances = [latest_estimates(runs, key + results.SHUFFLED, _splits(runs[0], split)[0]) for runs in groups.values()]
+    return _curves(groups, grids, key, layers, band, ax, optima, chances)
 
 
 def steps(
@@ -230,9 +232,19 @@ def _splits(report: Records, given: str | Sequence[str] | None) -> list[str]:
 
 
 def _curves(
-    groups: Groups, grids: _Grids, key: str, layers: Any, band: str | None, ax: Any, optima: Sequence[float] = ()
+    groups: Groups,
+    grids: _Grids,
+    key: str,
+    layers: Any,
+    band: str | None,
+    ax: Any,
+    optima: Sequence[float] = (),
+    chances: Sequence[Mapping[str, Estimate]] = (),
 ) -> Figure:
-    """Draw `epochs` or `steps`: a colour for each group and layer, dashes for each split, a level for each optimum."""
+    """Draw `epochs` or `steps`: a colour for each group and layer, dashes for each split, a level for each optimum.
+
+    `chances` has each group's latest values for shuffled labels, whose range is shaded.
+    """
     check_choice("band", band, ("uncertainty", "spread", None))
     names, splits = (distinct(column) for column in zip(*grids, strict=True))
     chosen = _chosen_layers(list(grids.values()), layers, is_one=len(names) > 1)
@@ -257,6 +269,10 @@ def _curves(
             shown += column
     for optimum in distinct(round(value, 6) for value in optima if np.isfinite(value)):
         signs[_OPTIMAL] = axes.axhline(optimum, color=_canvas.GREY, ls=":")
+    levels = [found[layer].value for found in chances for layer in chosen if layer in found]
+    if np.isfinite(levels).any():
+        span, fill = (np.nanmin(levels), np.nanmax(levels)), to_rgba(_canvas.GREY, 0.2)
+        signs["shuffled labels"] = axes.axhspan(*span, facecolor=fill, edgecolor=_canvas.GREY, ls="--", zorder=0)
 
     _canvas.count_along_x(axes, next(iter(grids.values())).unit)
     _canvas.title_measure(axes, key, results.glossary_of(*runs_of(groups)), shown, has_errors=band == "uncertainty")

@@ -130,7 +130,7 @@ def _notes(report: Records, split: str | None) -> str:
 
 
 def _widths(report: Records, split: str) -> str:
-    table = results.FootnotedTable([["layer", "features", "analysed, after projection"]])
+    table = results.FootnotedTable([["layer", "features", "analysed, after any subset and projection"]])
     for layer, one in results.latest_of(report, split).items():
         table.rows.append([layer, *(f"{one.sizes.get(name, 0):,}" for name in ("n_features", "n_analyzed_features"))])
     return table.html()

@@ -43,7 +43,7 @@ from torchmanifold.results.records._json import read_json, to_json
 from torchmanifold.results.records._keys import analysis_of, by_analysis, headlines, optimum_of, yardstick_in
 from torchmanifold.results.records._lists import distinct, grouped
 from torchmanifold.results.records._lookup import at_epoch, by_time, counts_epochs, latest_of, main_keys, require
-from torchmanifold.results.records._measurement import marks_of, split_by_step
+from torchmanifold.results.records._measurement import has_key, marks_of, split_by_step
 from torchmanifold.results.records._plain import plain
 from torchmanifold.results.records._records import Records, Runs, add, add_metrics, as_runs, glossary_of, in_order
 from torchmanifold.results.statistics._changes import FACTORS, Change, across_layers, across_time

@@ -8,7 +8,7 @@ several processes merge into exactly the sample that one process would have draw
 - `_options`: the limits that the user sets.
 - `_sample`: `Sample`, which keeps the lowest ranks of one stream. `_rows` holds their features, and
   `_class_counts` counts what went by.
-- `_sketch`: the random projection that narrows a wide layer before its points are kept.
+- `_sketch`: the subset of units and the random projection that narrow a layer before its points are kept.
 - `_pass_samples`: all the samples that one pass over a loader fills, for every layer, repeat and time step.
 - `_fingerprints`: the hashes of inputs by which examples are told apart.
 - `_gather`: exchanging samples between processes.
@@ -25,4 +25,4 @@ from torchmanifold.sampling._pass_samples import CandidatePoints, LayerSamples, 
 from torchmanifold.sampling._rows import RowStore
 from torchmanifold.sampling._sample import PointIdentities, Sample
 from torchmanifold.sampling._scales import LARGE_TOKEN
-from torchmanifold.sampling._sketch import sketch
+from torchmanifold.sampling._sketch import narrowed, sketch

@@ -75,7 +75,9 @@ def as_arrays(sample: Sample, has_own_labels: bool = False) -> SampleArrays:
         arrays.failure = Note("not finite", message)
     elif _is_constant(arrays.features):
         message = "The features are constant: every point is the same{in_models}."
-        arrays.failure = Note("constant", message, {"in_models": ", as in a dead or collapsed layer"})
+        arrays.failure = Note(
+            "constant", message, {"in_models": ", as in a dead or collapsed layer, or a class token before attention"}
+        )
     elif options.standardize:
         arrays.features, arrays.is_standardized = z_scores(arrays.features), True
     else:
@@ -181,6 +183,8 @@ def _fill_in(points: np.ndarray, sample: Sample, arrays: SampleArrays) -> None:
     n_distinct = round(n_available * len(points) / (len(points) + arrays.n_duplicates))
     arrays.sizes.update(n_points=len(points), n_available=max(n_distinct, len(points)))
     arrays.sizes.update(n_features=sample.width, n_analyzed_features=arrays.features.shape[1])
+    if sample.options.max_units is not None and sample.width > sample.options.max_units:
+        arrays.sizes["n_units"] = sample.options.max_units
 
     if points["latents"][0] is not None:
         arrays.latents = np.stack(list(points["latents"]))

@@ -42,7 +42,7 @@ def split_fingerprints(fingerprints: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _flat(values: Tensor) -> Tensor:
-    return (values if values.layout == torch.strided else values.to_dense()).detach().reshape(len(values), -1)
+    return values.detach().reshape(len(values), -1)
 
 
 def _few_values(rows: Tensor, index: Tensor) -> np.ndarray:
@@ -59,7 +59,7 @@ def _hashes(values: Tensor, rows: np.ndarray) -> np.ndarray:
     weights, sums = _weights(values.shape[1], values.device), []
     for part in chunks(len(rows), values.shape[1], budget=2**18 if values.device.type == "cpu" else 2**22):
         block = values[torch.from_numpy(rows[part]).to(values.device)]
-        bits = block.float().contiguous().view(torch.int32) if block.is_floating_point() else block
+        bits = block.float().contiguous().view(torch.int32) if block.is_floating_point() else block.long()
         sums.append((bits * weights).sum(dim=1))
     return torch.cat(sums).cpu().numpy()
 

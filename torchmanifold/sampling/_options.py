@@ -24,6 +24,7 @@ class SampleOptions:
     """None, `FREQUENT`, or a list of labels."""
     balanced: bool = False
     standardize: bool = False
+    max_units: int | None = None
 
     def __post_init__(self) -> None:
         check_count("min_samples_per_class", self.min_samples_per_class)
@@ -34,6 +35,7 @@ class SampleOptions:
             "samples_per_class": self.min_samples_per_class,
             "max_classes": 2,
             "max_features": 1,
+            "max_units": 1,
             "max_samples": 1,
             "ignore_index": -(2**63),
         }

@@ -12,7 +12,7 @@ from torchmanifold.sampling._gather import Route
 from torchmanifold.sampling._options import SampleOptions
 from torchmanifold.sampling._rows import RowStore
 from torchmanifold.sampling._sample import PointIdentities, Sample
-from torchmanifold.sampling._sketch import sketch
+from torchmanifold.sampling._sketch import narrowed
 
 
 class SampleKey(NamedTuple):
@@ -199,7 +199,7 @@ def _copied(
     chosen: np.ndarray,
     offered: PointIdentities | None,
 ) -> StagedPoints:
-    features = sketch(candidates.values, candidates.rows[chosen], sample.options.max_features, sample.options.seed)
+    features = narrowed(candidates.values, candidates.rows[chosen], sample.options)
     return StagedPoints(sample, points, features, candidates.values.shape[1:].numel(), candidates.ragged, offered)
 
 

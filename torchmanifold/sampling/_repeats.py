@@ -20,7 +20,7 @@ def shared_prefixes(points: np.ndarray, features: np.ndarray) -> np.ndarray:
         return np.zeros(len(points), bool)
     features = features.astype(np.float64, copy=False)
     first_of, rows = first_equal_rows(features, context_of), np.arange(len(points))
-    sees_context = (first_of != rows).sum() >= (first_equal_rows(features) != rows).sum()
+    sees_context = (first_of != rows).sum() >= 0.9 * (first_equal_rows(features) != rows).sum()
     return (checksums[first_of] != checksums) & (contents != 0) & sees_context
 
 

@@ -157,6 +157,12 @@ class Sample:
         """The features of some of the kept `points`. Flattened sequences that are short are filled up with zeros."""
         return self.store[points["place"]]
 
+    def cut_to(self, samples_per_class: int | None) -> "Sample":
+        """The sample that a lower limit would have given. It shares this one's features."""
+        smaller = Sample(replace(self.options, samples_per_class=samples_per_class), self.store)
+        smaller._pending, smaller.class_counts, smaller.width = [self.points()], self.class_counts, self.width
+        return smaller
+
     def merged(self, route: Route, separate_streams: bool = False) -> "Sample":
         """The sample of all processes' streams, where the `route` leads. Elsewhere it means nothing.
 
@@ -235,7 +241,8 @@ class Sample:
                 f"Expected {self._kind[0]} labels and {self._kind[1]} latents, as in earlier batches, got "
                 f"{kind[0]} labels and {kind[1]} latents."
             )
-        if self.width not in (0, width) and not ragged:
+        has_subset = max(self.width, width) > (self.options.max_units or np.inf)  # which depends on the width
+        if self.width not in (0, width) and (has_subset or not ragged):
             raise ValueError(
                 f"Expected {self.width} features, as in earlier batches, got {width}. If inputs vary in "
                 "size, pool over that axis, as `pooling='mean'` does."

@@ -36,7 +36,7 @@ def large_first_tokens(features: np.ndarray, steps: np.ndarray) -> list[Note]:
     is_large = squared_norms > LARGE_TOKEN**2 * np.median(squared_norms)
     message = (
         "The first tokens of the texts are far larger than the others, as in most causal language models, and hold "
-        "most of the variance. Give each text's first token the label -100."
+        "most of the variance. Give each text's first token, after any padding, the label -100."
     )
     dominate = (steps[is_large] == 0).any() and 2 * squared_norms[is_large].sum() > squared_norms.sum()
     return [Note("large first tokens", message, mark="first token dominates")] if dominate else []

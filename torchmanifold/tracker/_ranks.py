@@ -33,7 +33,7 @@ class Solo:
     stream = 0
     """A number that no other rank of the group has, for data that this one alone reads."""
     leads = True
-    """Whether this rank raises the warnings, and has the worker of `background=True`. Alone, every rank does."""
+    """Whether this rank raises the warnings, and has the worker of `background=True`. A lone rank does."""
 
     def __init__(self, writes: bool) -> None:
         self.writes = writes

@@ -85,11 +85,11 @@ class Batch:
         among = np.arange(self.size) if among is None else among
         found = np.zeros(self.size, np.int64)
         main, tokens = main_input(self.inputs), self.by_step(main_input(self.inputs))
-        if self.lists_examples:
-            found[among] = [fingerprints_of([self.inputs[row][None]], np.arange(1))[0] for row in among]
-        elif tokens is not None and self.documents is not None:
-            documents = [ids[places >= 0] for ids, places in zip(tokens, self.documents.places, strict=True)]
-            found[among] = [fingerprints_of([documents[row][None]], np.arange(1))[0] for row in among]
+        examples = self.inputs if self.lists_examples else None
+        if tokens is not None and self.documents is not None:
+            examples = [ids[places >= 0] for ids, places in zip(tokens, self.documents.places, strict=True)]
+        if examples is not None:
+            found[among] = [fingerprints_of([examples[row][None]], np.arange(1))[0] for row in among]
         elif len(among) and _examples_of(main, self.size, axis) is not None:
             named = leaves([self.inputs, self.keywords])
             others = [leaf for path, leaf in named if leaf is not main and last_name(path) not in LABEL_KEYS]
@@ -149,7 +149,7 @@ def read_batch(raw: Any, options: CaptureOptions = _USUAL, parameters: ForwardPa
         masks = _merge_masks(masks, masks_in([named, parts.keywords], size))
     masks |= target_text_mask(raw, [inputs, parts.keywords], masks, size)
     notes = tuple(Note.of(message) for message in (parts.warning, hint) if message)
-    further = documents, parts.guessed_targets, pixel_mask_in([inputs, parts.keywords, raw], size)
+    further = documents, parts.guessed_targets, pixel_mask_in([inputs, parts.keywords, raw], size, labels)
     return Batch(raw, inputs, parts.keywords, size, lists_examples, targets, masks, notes, *further)
 
 
@@ -159,8 +159,10 @@ def _as_arguments(inputs: Any, keywords: Mapping[str, Any], parameters: ForwardP
         return inputs
     if WORD_IDS in inputs and WORD_IDS not in parameters.names:
         inputs = {key: value for key, value in inputs.items() if key != WORD_IDS}
-    lacks_only_the_first = parameters.required - {*inputs, *keywords} == {*parameters.positional[:1]} != set()
-    is_taken_whole = lacks_only_the_first and inputs.keys().isdisjoint(parameters.positional)
+    lacking = tuple(parameters.required - {*inputs, *keywords})
+    is_taken_whole = (
+        lacking and lacking == parameters.positional[:1] and inputs.keys().isdisjoint(parameters.positional)
+    )
     return (dict(inputs),) if is_taken_whole and not parameters.is_guessed else inputs
 
 
@@ -203,5 +205,7 @@ def _examples_of(inputs: Any, size: int, axis: int) -> Tensor | None:
     if not isinstance(inputs, Tensor | PackedSequence) or not inputs.data.ndim:
         return None
     values = main_tensor(inputs)[0]
+    if values.layout != torch.strided:  # as a graph's adjacency matrix, which would not fit in memory if it were dense
+        return None
     fitting = [one for one in (axis, 0, 1) if values.shape[one : one + 1] == (size,)]
     return values.movedim(fitting[0], 0) if fitting and not values.is_complex() else None

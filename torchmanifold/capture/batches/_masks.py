@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 
-from torchmanifold.capture._trees import first_shape, last_name, leaves, main_tensor, named_leaf
+from torchmanifold.capture._trees import first_shape, is_plain, last_name, leaves, main_tensor, named_leaf
 
 IGNORED_LABEL = -100
 _CACHES = ("past_key_values", "cache", "cache_params")
@@ -79,14 +79,18 @@ def _before_the_ignored_end(labels: Tensor) -> Tensor:
     return (labels != IGNORED_LABEL).flip(1).cumsum(dim=1).flip(1) > 0
 
 
-def pixel_mask_in(value: Any, size: int) -> Tensor | None:
-    """The mask of padded images, by its name: False for padding. One that is just called "mask" is a target."""
+def pixel_mask_in(value: Any, size: int, targets: Any) -> Tensor | None:
+    """The mask of padded images, False for padding. It has "pixel" or "pad" in its name, and a box for each image."""
     for path, leaf in leaves(value):
         name = last_name(path)
-        if isinstance(leaf, Tensor) and leaf.ndim > 2 and is_mask_name(name) and ("pixel" in name or "pad" in name):
-            valid = leaf.squeeze(1) != 0 if "pixel" in name else leaf.squeeze(1) == 0
-            if valid.ndim > 2 and len(valid) == size and valid.flatten(1).any(dim=1).all():
-                return valid
+        is_named = is_mask_name(name) and ("pixel" in name or "pad" in name)
+        if is_named and is_plain(leaf) and leaf is not targets and leaf.squeeze(1).ndim == 3 and len(leaf) == size:
+            marked = leaf.squeeze(1) != 0
+            marks_images = "pixel" in name or marked[:, marked.shape[1] // 2, marked.shape[2] // 2].all()
+            for valid in (marked, ~marked) if marks_images else (~marked, marked):
+                rows, columns = valid.any(dim=2, keepdim=True), valid.any(dim=1, keepdim=True)
+                if valid.equal(rows & columns) and rows.any(dim=1).all():
+                    return valid
     return None
 
 

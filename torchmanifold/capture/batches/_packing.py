@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from torchmanifold.capture._trees import last_name, leaves
+from torchmanifold.capture._trees import named_leaf
 from torchmanifold.capture.batches._masks import IGNORED_LABEL, masks_in
 
 
@@ -33,8 +33,8 @@ class PackedDocuments:
 
 def positions_in(value: Any) -> Tensor | None:
     """The `position_ids` in a batch or among a call's arguments, if they are `(rows, steps)`."""
-    found = (leaf for path, leaf in leaves(value) if last_name(path) == "position_ids" and isinstance(leaf, Tensor))
-    return next((leaf for leaf in found if leaf.ndim == 2), None)
+    found = named_leaf(value, "position_ids")
+    return found if isinstance(found, Tensor) and found.ndim == 2 else None
 
 
 def as_documents(

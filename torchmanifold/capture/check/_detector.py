@@ -101,7 +101,7 @@ class LayoutDetector:
             known.notes = (_TARGETS_ARE_AN_INPUT,)
         given, own = first_tensor(call.arguments), first_tensor(batch.inputs)
         reads_the_input = given is own and not batch.lists_examples
-        layers = _layers_in(module, layers, reads_the_input)
+        layers, is_choosing = _layers_in(module, layers, reads_the_input), automatic is not None
         try:
             axis = self._square_axis(given, own)
             with self._silencer(), ExitStack() as stack:
@@ -113,10 +113,10 @@ class LayoutDetector:
                 check = LayoutCheck(module, call, batch, self._names, self._options, self._is_sharded, axis, state)
                 if automatic:
                     automatic.propose(module, check.dry_run())
-                    layers = _layers_in(module, automatic.candidates, reads_the_input)
+                    layers, is_choosing = _layers_in(module, automatic.candidates, reads_the_input), False
                 layouts, awaits_padding = check.run(layers)
         except Exception as error:  # a hook must never break the model's forward pass
-            if automatic and module not in automatic.proposed:  # we failed before any layer was chosen
+            if is_choosing:  # we failed before any layer was chosen
                 self._warn(Note.of_error(error, "The default layers could not be found. Name some in `layers`. "))
             known.failures |= {layer.name: describe(error) for layer in layers if layer.module is not None}
             return

@@ -93,7 +93,7 @@ class OutputLayout:
     @property
     def token_axis(self) -> int:
         """Of an output with three axes and the batch first, the one that holds the steps or tokens."""
-        return self.step_axis or 3 - (self.channel_axis or 2)
+        return self.step_axis or (2 if self.channel_axis == 1 else 1)
 
     def warning_of(self, *notes: Note) -> "OutputLayout":
         """The same layout with further warnings."""

@@ -6,7 +6,6 @@ The trials replay only the model's calls. But the loop around them may sort the 
 
 import math
 from contextlib import suppress
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from torchmanifold.capture.check._layout import ReorderedError
 from torchmanifold.sampling import sketch
 
 _NEGLIGIBLE = 0.01  # as a share of the squared distance between different examples
-_SHARED_TOKENS = 0.3  # a prompt or truncation leaves a text at least this share of its pairs of tokens
+_SHARED_TOKENS = 0.2  # a prompt leaves a row at least this share of phrases from its text
 _SURE = 4  # standard errors of a correlation
 _SORTED_TEXTS = (
     "The loop sorts each batch's texts by length before the model sees them, so the rows would not match their "
@@ -66,6 +65,7 @@ class LoopOrder:
         centered = lengths - lengths.mean(axis=1, keepdims=True)
         self._products, self._n_texts = self._products + centered @ centered.T, self._n_texts + len(texts) - 1
         scales = np.sqrt(self._products.diagonal()) + 1e-9
+        # Fisher's z of each correlation with the numbers of tokens. Its standard error is about 1 / √n.
         _, given, *in_a_row = np.arctanh((self._products[0] / scales / scales[0]).clip(-0.999, 0.999))
         return bool((max(in_a_row) - max(given, 0)) * math.sqrt(max(self._n_texts - 2, 0)) > _SURE)
 
@@ -103,9 +103,15 @@ def _order_by_tokens(texts: Any, ids: Tensor, masks: list[Tensor], tokenizer: An
     """Match the rows of token ids with the texts, by the model's own tokenizer if it has one that fits."""
     with suppress(Exception):  # it is the user's, and may be anything
         valid = masks[0] if masks else torch.ones_like(ids, dtype=torch.bool)
-        rows = [set(pairwise(row[is_valid].tolist())) for row, is_valid in zip(ids.cpu(), valid.cpu(), strict=True)]
-        own = [set(pairwise(row)) for row in tokenizer(list(texts), verbose=False)["input_ids"]]
-        shared = np.array([[len(row & text) / max(len(row | text), 1) for text in own] for row in rows])
+        rows = [_phrases(row[is_valid].tolist()) for row, is_valid in zip(ids.cpu(), valid.cpu(), strict=True)]
+        own = list(map(_phrases, tokenizer(list(texts), verbose=False)["input_ids"]))
+        # A truncated row lies wholly in its own text. Of two texts that hold it, the shorter is more likely.
+        shared = np.array([[len(row & text) / (len(row) + 0.01 * len(text) + 1e-9) for text in own] for row in rows])
         order = linear_sum_assignment(shared + 1e-9 * np.eye(len(own)), maximize=True)[1]
         return order if np.median(shared[np.arange(len(own)), order]) > _SHARED_TOKENS else None
     return None
+
+
+def _phrases(tokens: list[int]) -> set[tuple[int, ...]]:
+    """The runs of 2 and of 8 tokens. Short texts have only the first, and small alphabets need the second."""
+    return {tuple(tokens[start : start + length]) for length in (2, 8) for start in range(len(tokens) - length + 1)}

@@ -4,6 +4,7 @@ Tokens need not run row by row, and any number of them may be class or register 
 with noise in each of its rows of patches in turn, and then in each column. A token changes most with its own.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -48,13 +49,13 @@ class TokenGrid:
 
 def grids_for(n_tokens: int, image: tuple[int, ...]) -> list[tuple[int, int]]:
     """The grids of square patches that so many tokens could cover. Those that divide the image exactly come first."""
-    found = []
-    for side in range(1, min(image) + 1):
-        is_inexact = any(length % side for length in image)
-        for rows, columns in ([length // side for length in image], [-(-length // side) for length in image]):
-            if 0 <= n_tokens - rows * columns <= min(_MOST_EXTRA_TOKENS, rows * columns):
-                found.append((is_inexact, -rows * columns, (rows, columns)))
-    return list(dict.fromkeys(grid for *_, grid in sorted(found)))
+    sides = range(1, min(image) + 1)
+    exact = [(image[0] // side, image[1] // side) for side in sides if image[0] % side == image[1] % side == 0]
+    cut = [(image[0] // side, image[1] // side) for side in sides]
+    padded = [(-(-image[0] // side), -(-image[1] // side)) for side in sides]
+    resized = [(rows, round(rows * image[1] / image[0])) for rows in range(math.isqrt(16 * n_tokens), 0, -1)]
+    grids = dict.fromkeys([*exact, *sorted(cut + padded, key=math.prod, reverse=True), *resized])
+    return [grid for grid in grids if 0 <= n_tokens - math.prod(grid) <= min(_MOST_EXTRA_TOKENS, math.prod(grid))]
 
 
 def locate_tokens(image: Tensor, n_tokens: dict[str, int], run: Run) -> dict[str, TokenGrid]:
@@ -62,6 +63,8 @@ def locate_tokens(image: Tensor, n_tokens: dict[str, int], run: Run) -> dict[str
     size, responses, found = tuple(image.shape[-2:]), {}, {}
     for name, count in n_tokens.items():
         grid = next(iter(grids_for(count, size)), None)
+        if grid is not None and grid[0] > size[0]:  # the patches are smaller than a pixel, so nothing can be tried
+            continue
         if grid is not None and grid not in responses:
             responses[grid] = _responses(image, -2, grid[0], run), _responses(image, -1, grid[1], run)
         found[name] = TokenGrid(size, count, grid and _place(responses[grid][0][name], responses[grid][1][name]))

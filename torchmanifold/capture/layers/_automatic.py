@@ -36,8 +36,6 @@ class AutomaticChoice:
         self.possible = [Layer(name, module) for name, module in _inside(model)] or [Layer(OUTPUT, model)]
         """Every layer that may become a candidate."""
         self.candidates = [Layer(INPUT, None)] * all(layer.name != INPUT for layer in self.possible)
-        self.proposed: set[nn.Module] = set()
-        """The modules whose calls have given candidates."""
         self._main: list[Layer] = []
         self._before_the_classifier: list[Layer] = []
         """The layers whose output is the classifier's input, the best name first."""
@@ -67,7 +65,6 @@ class AutomaticChoice:
         spare = [layer for layer, module in layers.items() if taken.isdisjoint(module.modules())]
         wanted = {*main, *self._before_the_classifier[:1], *(spare if len(outline) < 2 * _FEWEST else ())}
         self.candidates += [layer for layer in layers if layer in wanted and layer not in self.candidates]
-        self.proposed.add(called)
 
     def misses_a_block(self, ran: list[Layer]) -> bool:
         """Whether a main candidate is not among the layers that `ran`."""

@@ -1,8 +1,6 @@
 """Puts a layer's output into one form by its layout: the batch first and in order, with its padding marked."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -76,8 +74,9 @@ class OutputArranger:
 
         is_padding = main_tensor(select(map_leaves(output, marked)), self.given)[0].isnan() & ~values.isnan()
         valid = ~is_padding.any(dim=2)
-        # If only some of a step's features are padding, `select` has moved the steps to another axis.
-        return valid if valid.ne(is_padding.all(dim=2)).all() else None
+        # Else `select` has moved the steps to another axis, mixed padding into them, or turned NaN into numbers.
+        is_clear = valid.ne(is_padding.all(dim=2)).all() and valid.any(dim=1).all()
+        return valid if is_clear and (is_padding.any() or masks[0].all()) else None
 
     def awaits_mask(self, layer: Layer, values: Tensor) -> bool:
         """Whether the layer's mask is yet to be logged, as when an embedding runs before the module that gets it."""
@@ -100,13 +99,13 @@ class OutputArranger:
             values, valid = values[self._order], None if valid is None else valid[self._order]
         if valid is not None:
             output = ArrangedOutput(values, layout.in_order(valid, self.permutations.orders), is_trimmed=is_packed)
-            layout = layout if is_packed else _without(layout, UNMASKED.__eq__)
+            layout = replace(layout, warnings=tuple(note for note in layout.warnings if note != UNMASKED))
         elif values.ndim > 2:
             output, layout = self._arrange_positions(layer, layout, values)
         else:
             output = ArrangedOutput(values, self._mask_for_a_cell(layer, call), call=call)
             if output.valid is not None:  # a cell's last call may be on padding, but only its valid steps are read
-                layout = _without(layout, attrgetter("rules_layer_out"))
+                layout = replace(layout, warnings=tuple(note for note in layout.warnings if not note.rules_layer_out))
         if self._order is not None:
             back = self._order.argsort()
             valid = None if output.valid is None else output.valid[back]
@@ -164,16 +163,16 @@ class OutputArranger:
     def _with_pixel_mask(
         self, layer: Layer, layout: OutputLayout, output: ArrangedOutput
     ) -> tuple[ArrangedOutput, OutputLayout]:
-        """Mark the padding of a feature map. A position is padding if the first pixel that it covers is."""
+        """Mark the padding of a feature map. A position is padding if all the pixels that it covers are."""
         mask, values, pooling = self.batch.pixel_mask, output.values, self.options.pooling_of(layer)
         if mask is None or output.valid is not None or values.ndim < 3:
             return output, layout
-        if values.ndim != mask.ndim + 1:
-            are_patches = mask.ndim == 3 and pooling.step is None and grids_for(values.shape[1], mask.shape[1:])
+        if values.ndim != 4:
+            are_patches = pooling.step is None and grids_for(values.shape[1], mask.shape[1:])
             return output, layout.warning_of(UNMASKED) if are_patches and not mask.all() else layout
         axis = -1 if pooling.needs_channels else layout.channel_axis or self._channels.axis(layer.name, values.shape)
         values = values.movedim(axis, -1)
-        valid = torch.nn.functional.interpolate(mask[:, None].float(), values.shape[1:-1])[:, 0] > 0
+        valid = torch.nn.functional.adaptive_max_pool2d(mask.float(), values.shape[1:-1]) > 0
         return replace(output, values=values, valid=valid, channel_axis=axis), layout
 
     def _mask_rules(self, layout: OutputLayout) -> list[MaskRule]:
@@ -203,7 +202,3 @@ class OutputArranger:
             return None
         # A layer that runs once is no cell, and its one row is no padding.
         return masks[0] if call > 0 or masks[0][:, 0].all() else None
-
-
-def _without(layout: OutputLayout, is_void: Callable[[Note], Any]) -> OutputLayout:
-    return replace(layout, warnings=tuple(note for note in layout.warnings if not is_void(note)))

@@ -34,8 +34,7 @@ _FLATTENED_INPUT = Note(
 )
 _UNPLACED = Note(
     "unplaced tokens",
-    "Its tokens are taken to run row by row over the image. That could not be tried, since the model is sharded or is "
-    "given no image.",
+    "Its tokens are taken to run row by row over the image. That could not be tried on this model.",
     mark="not checked",
 )
 

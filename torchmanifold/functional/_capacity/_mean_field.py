@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchmanifold._errors import check_count, check_number
-from torchmanifold._tensors import Array, Random, as_feature_matrix
+from torchmanifold._tensors import Array, FeatureMatrix, Random, as_feature_matrix
 from torchmanifold.functional._capacity._centers import relative_to_center, shared_directions
+from torchmanifold.functional._capacity._chance import Chance, shuffled_class
 from torchmanifold.functional._manifolds import as_manifolds
 from torchmanifold.solvers import ConeProblems, SharedPoints, check_solver, project_verified
 
@@ -101,6 +102,17 @@ def mean_field_capacity(
         class_dimension=dimension,
         shared_directions=shared,
     )
+
+
+def mean_field_chance(
+    features: FeatureMatrix, labels: np.ndarray, margin: float = 0.0, seed: int = 0, **_: Any
+) -> Chance:
+    """`mean_field_capacity` for shuffled labels. Those make all classes alike, so one stands for them."""
+    random = Random(seed, features.points.device, "chance")
+    load, variance, *_geometry = _one_class(
+        shuffled_class(features, labels, random), margin, 100, "numba", random
+    ).tolist()
+    return Chance(1 / load, variance**0.5 / load**2)
 
 
 def _one_class(shape: Tensor, margin: float, n_draws: int, solver: str, random: Random) -> Tensor:

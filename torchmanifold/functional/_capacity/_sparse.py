@@ -5,17 +5,23 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchmanifold._errors import check_choice, check_count, check_number
-from torchmanifold._tensors import Array, Random, as_feature_matrix, chunks, span_coordinates
+from torchmanifold._errors import Note, check_choice, check_count, check_number, warn
+from torchmanifold._tensors import Array, FeatureMatrix, Random, as_feature_matrix, chunks, span_coordinates
 from torchmanifold.functional._capacity._ball import ball_load, chi_nodes
 from torchmanifold.functional._capacity._centers import relative_to_center, shared_directions
+from torchmanifold.functional._capacity._chance import Chance, shuffled_class
 from torchmanifold.functional._manifolds import as_manifolds
 
-_MAX_DIFFERENCES = 1000
-_LLE_NEIGHBORS = 10
+_LARGEST_SOUND_RADIUS = 1.25
+_LARGE_RADIUS = (
+    "The classes have a Gaussian radius of {radius:.1f}, and the theory's approximation holds up to about 1. Beyond "
+    "that it read from 0.6 to 1.8 times its own simulation, so do not trust `capacity`. `glue` with "
+    "`bias='free'` measures the same task exactly."
+)
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -56,6 +62,8 @@ def sparse_capacity(
     centroid: str = "nearest",
     n_nearest: int = 10,
     power: float = 1.0,
+    n_neighbors: int = 10,
+    n_differences: int = 1000,
     n_draws: int = 1000,
     seed: int = 0,
 ) -> SparseResult:
@@ -66,6 +74,8 @@ def sparse_capacity(
     Write each point of a class as s = (point − centre) / ‖centre‖, and let t be a standard normal vector. With s_g the
     point that has the largest t · s, and ŝ_g its direction, R² = E‖s_g‖² and D = E(t · ŝ_g)². The maximum
     over b is a free intercept, so the theory's own simulation is `simulated_capacity(..., bias="free")`.
+
+    That geometry is exact only for small classes. A radius well above 1, which most real layers have, gets a warning.
 
     See "Efficient Neural Representation in the Cognitive Neuroscience Domain: Manifold Capacity in One-vs-Rest
     Recognition Limit".
@@ -79,11 +89,13 @@ def sparse_capacity(
         centroid: for CLLD, a class's centroid is the mean of the `n_nearest` points to the middle of its
             two-dimensional locally linear embedding (`"nearest"`), or of all its points weighted by
             the inverse of their distance from it, raised to `power` (`"weighted"`).
+        n_neighbors, n_differences: CLLD's neighbours in the embedding, and the most differences that it samples. The
+            authors' code has 25 and P + 5, with `n_nearest=5`.
         n_draws: Gaussian directions per class.
         seed: of the draws.
 
     >>> from torchmanifold.synthetic import gaussian_manifolds
-    >>> small, large = (sparse_capacity(*gaussian_manifolds(n_classes=5, radius=one)) for one in (0.3, 1.5))
+    >>> small, large = (sparse_capacity(*gaussian_manifolds(n_classes=5, radius=one)) for one in (0.3, 1))
     >>> bool(small.capacity > large.capacity)
     True
     """
@@ -92,6 +104,8 @@ def sparse_capacity(
     check_choice("centroid", centroid, ("nearest", "weighted"))
     check_count("n_nearest", n_nearest)
     check_number("power", power, above=0)
+    check_count("n_neighbors", n_neighbors, least=3)
+    check_count("n_differences", n_differences, least=2)
     check_count("n_draws", n_draws)
     matrix = as_feature_matrix(features, "features")
     manifolds = as_manifolds(matrix, labels)
@@ -99,8 +113,10 @@ def sparse_capacity(
     n_classes, random = len(classes), Random(seed, manifolds.points.device)
     centers = torch.stack([points.mean(dim=0) for points in classes])
     if decorrelate == "clld":
-        local = torch.stack([_local_linear_centroid(points, centroid, n_nearest, power) for points in classes])
-        shared = _shared_by_differences(local, random)
+        local = torch.stack(
+            [_local_linear_centroid(points, centroid, n_nearest, power, n_neighbors) for points in classes]
+        )
+        shared = _shared_by_differences(local, n_differences, random)
     else:
         shared, _ = shared_directions(centers, max_rank=n_classes - 2 if decorrelate else 0)
     per_class = [
@@ -108,6 +124,16 @@ def sparse_capacity(
         for points, label in zip(classes, manifolds.classes, strict=True)
     ]
     radius, dimension = torch.stack(per_class).unbind(dim=1)
+    if radius.mean() > _LARGEST_SOUND_RADIUS:
+        warn(
+            Note(
+                "large radius",
+                _LARGE_RADIUS,
+                {"radius": float(radius.mean())},
+                mark="radius too large",
+                is_routine=True,
+            )
+        )
     counts = torch.ones_like(radius)
     class_capacity = _capacities(margin, radius, dimension, counts)
     return SparseResult(
@@ -125,7 +151,14 @@ def sparse_capacity(
     )
 
 
-def _local_linear_centroid(points: Tensor, centroid: str, n_nearest: int, power: float) -> Tensor:
+def sparse_chance(features: FeatureMatrix, labels: np.ndarray, margin: float = 0.0, seed: int = 0, **_: Any) -> Chance:
+    """`sparse_capacity` for shuffled labels. Those make all classes alike, so one stands for them."""
+    random = Random(seed, features.points.device, "chance")
+    radius, dimension = _gaussian_geometry(shuffled_class(features, labels, random), 200, random)[:, None]
+    return Chance(float(_capacities(margin, radius, dimension, torch.full_like(radius, len(np.unique(labels))))))
+
+
+def _local_linear_centroid(points: Tensor, centroid: str, n_nearest: int, power: float, n_neighbors: int) -> Tensor:
     """The centre of one class as the option `centroid` defines it, or its plain mean if it has too few points or
     coordinates to embed."""
     from sklearn.manifold import locally_linear_embedding  # slow to import
@@ -137,7 +170,7 @@ def _local_linear_centroid(points: Tensor, centroid: str, n_nearest: int, power:
         return points.mean(dim=0)
     embedding, _ = locally_linear_embedding(
         coordinates.cpu().numpy(),
-        n_neighbors=min(_LLE_NEIGHBORS, len(distinct) - 1),
+        n_neighbors=min(n_neighbors, len(distinct) - 1),
         n_components=2,
         eigen_solver="dense",
     )
@@ -147,11 +180,11 @@ def _local_linear_centroid(points: Tensor, centroid: str, n_nearest: int, power:
     return (-power * distances.clamp_min(1e-300).log()).softmax(dim=0) @ distinct
 
 
-def _shared_by_differences(centroids: Tensor, random: Random) -> Tensor:
+def _shared_by_differences(centroids: Tensor, n_differences: int, random: Random) -> Tensor:
     """`shared_directions` of the differences between the centroids, or of a random sample of those if they are many."""
     n_classes = len(centroids)
     pairs = torch.triu_indices(n_classes, n_classes, offset=1, device=centroids.device)
-    first, second = pairs[:, random.permutation(pairs.shape[1])[:_MAX_DIFFERENCES]]
+    first, second = pairs[:, random.permutation(pairs.shape[1])[:n_differences]]
     basis, triangle = torch.linalg.qr(centroids.T)
     return basis @ shared_directions(triangle.T[first] - triangle.T[second], max_rank=n_classes - 2)[0]
 

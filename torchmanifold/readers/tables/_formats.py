@@ -30,14 +30,14 @@ def read_table(path: Path, label_names: tuple[str, ...], options: ReadOptions, t
     if _is_workbook(path, start):
         source, grid = _choose_sheet(_read_workbook(path), path, options.sheet, label_names)
         table = Table(source, [], grid.T if transpose else grid, options.decimal)
-        return with_vectors_spread(_from_grid(table, label_names, options.header))
+        return with_vectors_spread(_from_grid(table, label_names, options.header), label_names)
     if options.sheet is not None:
         raise ValueError(f"`sheet` is for workbooks, and {path} is none.")
     if transpose:
         table = read_text(path, (), False, options.decimal, options.progress)
         return _from_grid(replace(table, frame=table.frame.astype(object).T), label_names, options.header)
     table = read_text(path, label_names, options.header, options.decimal, options.progress)
-    return with_vectors_spread(without_clutter(table, label_names))
+    return with_vectors_spread(without_clutter(table, label_names), label_names)
 
 
 def from_frame(frame: pd.DataFrame, source: str, transpose: bool = False) -> Table:

@@ -8,17 +8,19 @@ import pandas as pd
 
 from torchmanifold.readers.tables._table import Table
 
-VECTOR = re.compile(r"(?:array\(|tensor\()?[\[(]+\s*(?:np\.\w+\()?(?:[-+.\d]|nan)[^\]\"]*[,\s][^\]\"]*[\])]")
+_ENTRY = r"(?:np\.\w+\([^()]*\)|[-+.\deEnaif]+)"
+VECTOR = re.compile(rf"(?:array\(|tensor\()?[\[(]{{1,4}}\s*{_ENTRY}(?:[,\s]+{_ENTRY})+[,\s]*[\])]")
 """Matches the start of such a cell, up to the end of its numbers."""
 _WRAPPING = re.compile(
     r"np\.\w+\(|^(array|tensor)\(|,\s*(dtype|device|grad_fn|requires_grad|shape)=.*|[\[\](),]", re.DOTALL
 )
 
 
-def with_vectors_spread(table: Table) -> Table:
+def with_vectors_spread(table: Table, label_names: tuple[str, ...]) -> Table:
     """The table with a column for each entry of the vectors in its cells, named as in `embedding0`."""
     firsts = {column: table.frame[column].dropna().iloc[:1] for column, kind in enumerate(table.kinds) if kind == "O"}
     holders = [column for column, first in firsts.items() if any(map(_is_a_vector, first))]
+    holders = [column for column in holders if table.names[column].lower() not in label_names]
     if not holders:
         return table
     names, parts = [], []

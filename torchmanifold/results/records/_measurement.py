@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from torchmanifold.analyses import MARKS, SHUFFLED, Measurement
+from torchmanifold.analyses import CHANCE, MARKS, SHUFFLED, Measurement
 
 
 def marks_of(measurement: Measurement, key: str) -> list[str]:
@@ -11,6 +11,21 @@ def marks_of(measurement: Measurement, key: str) -> list[str]:
     analysis, _, measure = key.removesuffix(SHUFFLED).partition("/")
     limits = {mark: MARKS[mark].measures if mark in MARKS else () for mark in measurement.marks.get(analysis, ())}
     return [mark for mark, measures in limits.items() if not (measures and measure) or measure in measures]
+
+
+def with_chance(measurement: Measurement, key: str) -> Measurement:
+    """The measurement with its chance level among its values, if `key` is that of a capacity for shuffled labels."""
+    analysis = key.partition("/")[0]
+    chance = measurement.details.get(f"{analysis}/{CHANCE}")
+    if chance is None or key != f"{analysis}/capacity{SHUFFLED}":
+        return measurement
+    names = (f"{analysis}/{name}{SHUFFLED}" for name in ("capacity", "capacity_uncertainty", "separable_fraction"))
+    return replace(measurement, values=dict(zip(names, chance, strict=True)) | measurement.values)
+
+
+def has_key(measurements: Sequence[Measurement], key: str) -> bool:
+    """Whether any of them has a value under `key`, which may be a chance level."""
+    return any(key in with_chance(made, key).values for made in reversed(measurements))
 
 
 def split_by_step(measurement: Measurement) -> dict[float, Measurement]:

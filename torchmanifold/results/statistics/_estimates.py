@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torchmanifold.analyses import built_in_measure
 from torchmanifold.results.records._lists import distinct
 from torchmanifold.results.records._lookup import Layers, at_epoch, by_time, counts_epochs, require, time_names
-from torchmanifold.results.records._measurement import marks_of, repeats_by_step
+from torchmanifold.results.records._measurement import marks_of, repeats_by_step, with_chance
 from torchmanifold.results.records._records import Records, Runs, Time, as_runs
 from torchmanifold.results.statistics._uncertainty import UNKNOWN, Repeats, Uncertainty, error_of_runs, mean_of
 
@@ -51,7 +51,7 @@ class Grid:
 
 def estimate(runs: Sequence[Repeats], key: str) -> Estimate:
     """Average over each run's repeats, and then over the runs. Runs without a measurement are left out."""
-    runs = [repeats for repeats in runs if repeats]
+    runs = [[with_chance(made, key) for made in repeats] for repeats in runs if repeats]
     if not runs:
         return Estimate()
     values = [mean_of(repeats, key) for repeats in runs]

@@ -15,7 +15,11 @@ def flags_of(a: Sequence[Repeats], b: Sequence[Repeats], key: str) -> list[str]:
     """The ways in which the values of `key` on two sides are unlike. Each side has the repeats of each of its runs."""
     first, second = ([one for repeats in side for one in repeats] for side in (a, b))
     of_the_sample = _unequal_samples([*a, *b]) or _other_classes(first, second)
-    return [*of_the_sample, *_unequal_conditions([*first, *second], analysis_of(key))]
+    return [
+        *of_the_sample,
+        *_unequal_units([*first, *second]),
+        *_unequal_conditions([*first, *second], analysis_of(key)),
+    ]
 
 
 def unequal_widths(widths: Iterable[int]) -> list[str]:
@@ -53,6 +57,17 @@ def _unequal_samples(runs: list[Repeats]) -> list[str]:
     return flags
 
 
+def _unequal_units(measurements: list[Measurement]) -> list[str]:
+    """A flag if a subset of units stands against another number of them. Whole layers of any width compare."""
+    if not any("n_units" in made.sizes for made in measurements):
+        return []
+    return _unequal("numbers of units", (str(count) for count in map(_n_units, measurements) if count))
+
+
+def _n_units(measurement: Measurement) -> int | None:
+    return measurement.sizes.get("n_units", measurement.sizes.get("n_features"))
+
+
 def _other_classes(first: list[Measurement], second: list[Measurement]) -> list[str]:
     """A flag if the sides hold different classes, unless each has several choices, whose spread is in the error."""
     if all("classes" in one.conditions for one in (*first, *second)):
@@ -72,7 +87,7 @@ def _unequal_conditions(measurements: list[Measurement], analysis: str) -> list[
     if len({one.layer for one in measurements}) > 1:
         ignored += OF_THE_LAYER
     analysed = [one.sizes.get("n_analyzed_features") for one in measurements]
-    if len(set(analysed)) == 1 or analysed == [one.sizes.get("n_features") for one in measurements]:
+    if len(set(analysed)) == 1 or analysed == list(map(_n_units, measurements)):
         ignored.append("max_features")  # the limits differ without effect
     flags = []
     for condition in distinct(name for one in measurements for name in one.conditions if name not in ignored):

@@ -40,18 +40,21 @@ class Coverage:
     """Whether it includes the training seed."""
     lacks_classes: bool = False
     """Whether the sample's classes were chosen among more, and it leaves that choice out."""
+    lacks_units: bool = False
+    """The same for its units."""
     shares_examples: bool = False
     """Whether it leaves the examples out because it is the spread of repeats that share most of them."""
 
     @property
     def is_partial(self) -> bool:
         """Whether measuring the same network on fresh data would scatter more than the error bar says."""
-        return self.lacks_classes or not self.examples
+        return self.lacks_classes or self.lacks_units or not self.examples
 
     def __str__(self) -> str:
         if self.examples:
             text = "training seeds, examples and draws" if self.training else "examples and draws"
-            return f"{text}, not the choice of classes" if self.lacks_classes else text
+            lacking = " or ".join(["classes"] * self.lacks_classes + ["units"] * self.lacks_units)
+            return f"{text}, not the choice of {lacking}" if lacking else text
         text = "training seeds and draws only" if self.training else "draws only"
         return f"{text} (the repeats share their examples)" if self.shares_examples else text
 
@@ -179,15 +182,16 @@ def _error_of_mean(
     if not math.isfinite(_mean(values)):
         return UNKNOWN
     n, spread, overlap = len(values), _spread(values), _overlap(repeats)
-    lacks_classes = has_chosen_classes(repeats[0]) and n == 1
+    has_classes, has_units = has_chosen_classes(repeats[0]), any("n_units" in made.sizes for made in repeats)
+    coverage = Coverage(examples=True, lacks_classes=has_classes and n == 1, lacks_units=has_units and n == 1)
     if math.isfinite(total):
         examples = max(total - draws, 0) if math.isfinite(draws) else total
         common = examples * (1 if overlap is None else overlap)
-        # Only the spread shows the choice of classes and of the projection.
+        # Only the spread shows the choice of classes, of units and of the projection.
         own = max(total - common, spread) / n
-        freedom = n - 1 if has_chosen_classes(repeats[0]) and n > 1 else math.inf
+        freedom = n - 1 if (has_classes or has_units) and n > 1 else math.inf
         parts = ((common, math.inf), (own, freedom))
-        return Uncertainty(parts, Coverage(examples=True, lacks_classes=lacks_classes), common)
+        return Uncertainty(parts, coverage, common)
     if spread > 0 and overlap is not None and overlap <= MOST_OVERLAP:
         common = spread * overlap / (1 - overlap)
         return Uncertainty(((spread / n + common, n - 1),), Coverage(examples=True), common)
@@ -199,7 +203,6 @@ def _error_of_mean(
             # Most of a paired error is from the draws. `spread` is their variance in one repeat, and the mean has
             # 1 / n of it. Few repeats show it poorly, so at most half is taken off.
             variance = max(variance - spread * (1 - 1 / n), variance / 2)
-        coverage = Coverage(examples=True, lacks_classes=lacks_classes)
         return Uncertainty(((variance, freedom),), coverage, max(variance - spread / n, 0))
     if spread > 0:
         return Uncertainty(((spread / n, n - 1),), Coverage(shares_examples=overlap is not None))
@@ -298,6 +301,7 @@ def _least_coverage(errors: list[Uncertainty]) -> Coverage:
     return Coverage(
         examples=all(error.coverage.examples for error in errors),
         lacks_classes=any(error.coverage.lacks_classes for error in errors),
+        lacks_units=any(error.coverage.lacks_units for error in errors),
         shares_examples=any(error.coverage.shares_examples for error in errors),
     )
 

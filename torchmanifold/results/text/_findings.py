@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from torchmanifold.analyses import MARKS, SHUFFLED
+from torchmanifold.analyses import MARKS, SHUFFLED, WAYS_TO_SEPARATE
 from torchmanifold.results.records._keys import analysis_of, headlines, yardstick_in
 from torchmanifold.results.records._lists import distinct, grouped
 from torchmanifold.results.records._lookup import BASELINE, at_epoch, by_time, main_keys
@@ -63,6 +63,7 @@ def sample_facts(report: Records, split: str | None) -> list[str]:
         available, per_class = sizes.get("n_available_classes", 0), [sizes["smallest_class"], sizes["largest_class"]]
         among = f" (of {available:,})" if available > sizes["n_classes"] else ""
         facts.append(f"{sizes['n_classes']} classes{among} of {span(per_class)}")
+    facts += [f"{sizes['n_units']:,} random units of {sizes['n_features']:,}"] if "n_units" in sizes else []
     n_repeats = max(map(len, latest.values()))
     if n_repeats > 1:
         facts.append(f"means of {n_repeats} repeats")
@@ -80,7 +81,9 @@ class _Narrator:
         self.epoch, self.step = list(by_time(report, split))[-1]
         self.changes = _changes.across_time(report, split, self.key)
         self.is_repeated = all(len(repeats) > 1 for repeats in self.latest.values())
-        self.values, self.floors = self._sound(self.key), self._sound(self.key + SHUFFLED)
+        self.values = self._sound(self.key)
+        floors = {layer: estimate([self.latest[layer]], self.key + SHUFFLED) for layer in self.values}
+        self.floors = {layer: floor for layer, floor in floors.items() if math.isfinite(floor.value)}
         self.turns = _changes.turns_in_separability(report, split, self.key)
         self.unlike = _changes.unlike_layers({layer: self.latest[layer] for layer in self.values}, self.key)
 
@@ -158,9 +161,12 @@ class _Narrator:
             claim += self._group(lower) + (f", leaving aside the marked {named_layers(marked)}" if marked else "")
         time = "the start" if self.epoch == BASELINE else self.time
         sentence = f"{self.name} at {time} {claim}." if time else f"{self.name} {claim}."
-        floors = [floor.value for layer, floor in self.floors.items() if layer in self.values]
+        floors = [floor.value for floor in self.floors.values()]
         if floors:
-            sentence += f" Shuffled labels give {' to '.join(distinct([cell(min(floors)), cell(max(floors))]))}."
+            sentence += f" Shuffled labels give {' to '.join(distinct([cell(min(floors)), cell(max(floors))]))}"
+            floorless = [layer for layer, floor in self.floors.items() if floor.inseparable]
+            where = _phrases.some_of(floorless, len(self.floors)) if floorless else ""
+            sentence += f", and are not even linearly separable in {where}." if floorless else "."
         yield sentence
 
     def _group(self, layers: list[str]) -> str:
@@ -212,10 +218,8 @@ class _Narrator:
                 f"Not linearly separable: {named_layers(inseparable)}. Capacity and geometry mean nothing there, "
                 "however good they look, and no sentence on them uses these layers."
             )
-        others = {layer: repeats for layer, repeats in self.latest.items() if layer not in inseparable}
-        floorless = [layer for layer in others if any(one.misleads(self.key + SHUFFLED) for one in others[layer])]
-        if floorless:
-            yield f"No shuffled floor in {named_layers(floorless)}: shuffled labels are not linearly separable there."
+        details = (made.details for repeats in self.latest.values() for made in repeats)
+        yield from distinct(sentence for found in details for sentence in found.get(WAYS_TO_SEPARATE, ()))
         missing = [layer for layer, repeats in self.latest.items() if math.isnan(mean_of(repeats, self.key))]
         if missing:
             yield f"{self.name} has no value in {named_layers(missing)}. The notes say why."
@@ -239,8 +243,9 @@ class _Narrator:
         near = []
         for layer, one in self.values.items():
             floor = self.floors.get(layer)
-            if floor and abs(one.value - floor.value) <= 2 * math.hypot(one.error.size, floor.error.size):
-                near.append(layer)
+            if floor and not floor.inseparable:
+                floor_error = floor.error.size if floor.error.is_known else 0
+                near += [layer] if abs(one.value - floor.value) <= 2 * math.hypot(one.error.size, floor_error) else []
         if near:
             yield f"{self.name} is within noise of its value for shuffled labels in {named_layers(near)}."
 

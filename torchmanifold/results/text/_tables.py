@@ -4,6 +4,7 @@ from torchmanifold.analyses import SHUFFLED, Glossary
 from torchmanifold.results.records._keys import by_analysis, headlines, optimum_of
 from torchmanifold.results.records._lists import distinct, grouped
 from torchmanifold.results.records._lookup import Layers, at_epoch, by_time, main_keys
+from torchmanifold.results.records._measurement import has_key
 from torchmanifold.results.records._records import Records, Runs, as_runs, glossary_of
 from torchmanifold.results.statistics._changes import Change, across_time
 from torchmanifold.results.statistics._estimates import (
@@ -44,7 +45,8 @@ def history_table(report: Records, key: str, split: str | None) -> FootnotedTabl
     grid = grid_of(report, key, split)
     table = FootnotedTable([[key, *(time or "value" for time in grid.times)]])
     table.rows += [[layer, *(table.show(one, key) for one in grid.column(layer))] for layer in grid.layers]
-    _add_control(table, report, key, split)
+    if key + SHUFFLED in report.keys:
+        _add_control(table, report, key, split)
     table.notes += _directions([key], glossary_of(report))
     return table
 
@@ -61,7 +63,7 @@ def latest_table(reports: Runs, keys: list[str], split: str | None) -> Footnoted
     for key in keys:
         name = words_of(key) if is_one_analysis else key
         shown = {key: name}
-        if key + SHUFFLED in known and key in headlines(keys):
+        if key in headlines(keys) and has_key(runs[0].measurements, key + SHUFFLED):
             shown[key + SHUFFLED] = "shuffled"
         if optimum_of(key) in known and is_one_analysis:
             shown[optimum_of(key)] = "optimal"
@@ -75,11 +77,10 @@ def latest_table(reports: Runs, keys: list[str], split: str | None) -> Footnoted
 def _one_layer(report: Records, keys: list[str]) -> FootnotedTable:
     """The table of a report with one layer and one time, which has a row for each key."""
     ((layer, repeats),) = at_epoch(report, None, None)[1].items()
-    known, glossary = report.keys, glossary_of(report)
-    has_control = any(key + SHUFFLED in known for key in keys)
-    table = FootnotedTable([["", layer, "shuffled" if has_control else "", ""]])
+    controlled, glossary = [key for key in keys if has_key(repeats, key + SHUFFLED)], glossary_of(report)
+    table = FootnotedTable([["", layer, "shuffled" if controlled else "", ""]])
     for key in keys:
-        control = table.show(estimate([repeats], key + SHUFFLED), key) if key + SHUFFLED in known else ""
+        control = table.show(estimate([repeats], key + SHUFFLED), key) if key in controlled else ""
         table.rows.append([key, table.show(estimate([repeats], key), key), control, direction_of(key, glossary)])
     return table
 
@@ -98,7 +99,8 @@ def _progress(report: Records, key: str) -> FootnotedTable:
         _add_column(table, "±", [error_text(error.size) for error in errors])
     for one in grid.cells[-1]:
         table.explain_error(one, key)
-    _add_control(table, report, key, None, error=False)
+    if has_key(report.measurements, key + SHUFFLED):
+        _add_control(table, report, key, None, error=False)
     _add_changes(table, across_time(report, None, key), grid)
     table.notes += _directions([key], glossary_of(report))
     return table
@@ -130,11 +132,10 @@ def _evenly(count: int, most: int) -> list[int]:
 
 
 def _add_control(table: FootnotedTable, report: Records, key: str, split: str | None, error: bool = True) -> None:
-    """Add a column with each layer's latest value for shuffled labels, if the report has such values."""
-    if key + SHUFFLED in report.keys:
-        latest = latest_estimates([report], key + SHUFFLED, split)
-        controls = [latest.get(row[0], Estimate()) for row in table.rows[1:]]
-        _add_column(table, "shuffled", [table.show(one, "shuffled", error) for one in controls])
+    """Add a column with each layer's latest value for shuffled labels."""
+    latest = latest_estimates([report], key + SHUFFLED, split)
+    controls = [latest.get(row[0], Estimate()) for row in table.rows[1:]]
+    _add_column(table, "shuffled", [table.show(one, "shuffled", error) for one in controls])
 
 
 def _add_column(table: FootnotedTable, header: str, cells: list[str]) -> None:

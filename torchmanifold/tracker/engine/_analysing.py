@@ -10,7 +10,18 @@ import torch
 
 from torchmanifold._errors import Note
 from torchmanifold._tensors import sharing_the_cores
-from torchmanifold.analyses import AnalysisPlan, Measurement, Memory, add_notes, cause_of, evaluate, failed, with_halves
+from torchmanifold.analyses import (
+    WAYS_TO_SEPARATE,
+    AnalysisPlan,
+    Measurement,
+    Memory,
+    add_notes,
+    cause_of,
+    evaluate,
+    failed,
+    ways_to_separate,
+    with_halves,
+)
 from torchmanifold.capture import own_randomness
 from torchmanifold.results import share_most_examples
 from torchmanifold.sampling import LayerSamples, SampleKey
@@ -30,11 +41,17 @@ _SHARED_EXAMPLES = Note(
 
 
 def analyse(
-    sampled: SampledPass, plan: AnalysisPlan, devices: Any = CPU, progress: Progress = iter, refuse: bool = False
+    sampled: SampledPass,
+    plan: AnalysisPlan,
+    devices: Any = CPU,
+    progress: Progress = iter,
+    refuse: bool = False,
+    advise: bool = False,
 ) -> Results:
     """Analyse this rank's samples on the first of `devices`, and leave the random generators of them all as they were.
 
-    With `refuse`, a sample that is too large to analyse is an error.
+    With `refuse`, a sample that is too large to analyse is an error. With `advise`, an inseparable layer, which must be
+    the only one, gets the settings that would separate it.
     """
     sizes = {key: _bytes_to_analyse(samples) for key, samples in sampled.samples.items()}
     keys, most = list(sizes), 1
@@ -44,12 +61,34 @@ def analyse(
         most = _MEMORY // max([1, *sizes.values()])
     work = [partial(_analyse_sample, sampled, key, plan, devices[0], refuse) for key in keys]
     with own_randomness(devices, sampled.keys[0].seed), closing(sharing_the_cores(work, most)) as results:
-        return {key: next(results) for key in progress(keys)}
+        found = {key: next(results) for key in progress(keys)}
+    if advise:
+        _name_ways_to_separate(found, sampled, plan)
+    return found
+
+
+def _name_ways_to_separate(results: Results, sampled: SampledPass, plan: AnalysisPlan) -> None:
+    """Add them to GLUE's warning of inseparable classes, and to the details that the page shows."""
+    codes = ("glue: inseparable", "glue: identical rows")
+    inseparable = [key for key, (_, warnings) in results.items() if any(note.code in codes for note in warnings)]
+    if not inseparable:
+        return
+    options = next(request.options for request in plan.requests if request.analysis.name == "glue")
+    ways = ways_to_separate([sampled.samples[key].whole for key in inseparable], options)
+    for measurement, warnings in map(results.__getitem__, inseparable):
+        measurement.details[WAYS_TO_SEPARATE] = [str(ways)]
+        for place, note in enumerate(warnings):
+            if note.code in codes:
+                warnings[place] = replace(
+                    note, message=f"{note.message} {{ways}}", fields={**note.fields, "ways": ways}
+                )
+                measurement.notes[measurement.notes.index(str(note))] = str(warnings[place])
 
 
 def _bytes_to_analyse(samples: LayerSamples) -> int:
     """About what the default analyses hold at once: three copies of the points, and two of their inner products."""
-    n_points, width = len(samples.whole), min(samples.whole.width, samples.whole.options.max_features or 2**62)
+    n_points, options = len(samples.whole), samples.whole.options
+    width = min(samples.whole.width, options.max_features or 2**62, options.max_units or 2**62)
     return 8 * n_points * (3 * width + 2 * n_points)
 
 
