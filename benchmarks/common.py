@@ -12,6 +12,7 @@ import time
 import warnings
 import zipfile
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 from unittest.mock import patch
@@ -105,7 +106,9 @@ def process_at(commit: str | None):
         archive = subprocess.run(["git", "archive", "--format=zip", commit], cwd=ROOT, check=True, capture_output=True)
         zipfile.ZipFile(io.BytesIO(archive.stdout)).extractall(folder)
     with patch.object(sys, "path", [str(folder), *sys.path]):
-        return multiprocessing.get_context("spawn").Pool(1)
+        pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
+        pool.submit(int).result()  # it starts now, with that path
+    return pool
 
 
 def on_all_cores(function, items):

@@ -31,7 +31,6 @@ from peers import PEERS
 import torchmanifold as tm
 from torchmanifold._tensors import Random, span_coordinates
 from torchmanifold.functional import glue, preprocess
-from torchmanifold.results.statistics._estimates import estimate
 
 N_DRAWS, MOST_PEER_PAIRS = 200, 100
 
@@ -83,7 +82,9 @@ def time_analyses(with_chance):
 
 
 def coverage_of_subsets(repeats):
-    """The share of 100 fresh samples whose capacity on subsets of 100 units lies within two error bars of their mean."""
+    """Coverage and width of capacity's error bar, on subsets of 100 units of the CNN, over 100 fresh samples."""
+    from torchmanifold.results.statistics._estimates import estimate  # the older commits have no such module
+
     layer, values = fashion.trained_cnn()[:2], []
     images, labels = fashion.load(train=True)
     for seed, rows in enumerate(torch.randperm(60_000, generator=torch.Generator().manual_seed(0)).view(100, -1)):
@@ -112,7 +113,7 @@ if __name__ == "__main__":
     now, release, earlier = process_at(None), process_at("315e508"), process_at("6bb0ec3")
 
     def timer(process, function, *arguments):
-        return lambda: process.apply(function, arguments)
+        return lambda: process.submit(function, *arguments).result()
 
     print_row("task", "s", "peer", "its s", "ratio", header=True)
     for shape in [(50, 30, 2000), (10, 50, 1568)]:

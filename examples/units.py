@@ -11,14 +11,14 @@ from matplotlib.figure import Figure
 
 import torchmanifold as tm
 
-N_UNITS = [50, 100, 200, 400, 800, 1568]
+N_UNITS = [12, 25, 50, 100, 200, 400, 800]
 
 if __name__ == "__main__":
     images, labels = fashion.load(train=False)
     features = fashion.trained_cnn()[:2](images).flatten(1)
-    analyses = {"glue": {"dichotomies": "pairwise", "n_draws": 50, "shuffle_control": True}}
+    analyses = {"glue": {"n_draws": 50, "shuffle_control": True}}
     reports = [
-        tm.analyze(features, labels, analyses, max_units=n_units, samples_per_class=10, repeats=20, progress=False)
+        tm.analyze(features, labels, analyses, max_units=n_units, samples_per_class=20, repeats=10, progress=False)
         for n_units in N_UNITS
     ]
     figure = Figure(figsize=(5, 3.2), layout="constrained")
@@ -27,7 +27,10 @@ if __name__ == "__main__":
         by_repeat = np.array([[made.values[key] for made in report.measurements] for report in reports])
         ax.errorbar(N_UNITS, by_repeat.mean(axis=1), by_repeat.std(axis=1, ddof=1), marker="o", label=name)
         print(name, by_repeat.mean(axis=1).round(3))
-    ax.set(xscale="log", xlabel="units", ylabel="pairwise capacity", title="Mean and standard deviation of 20 subsets")
+        misleads = np.array([any(made.misleads(key) for made in report.measurements) for report in reports])
+        (crosses,) = ax.plot(np.compress(misleads, N_UNITS), by_repeat.mean(axis=1)[misleads], "kx", ms=9, zorder=3)
+    crosses.set_label("some are inseparable")
+    ax.set(xscale="log", xlabel="units", ylabel="capacity", title="Mean and standard deviation of 10 subsets")
     ax.set_xticks(N_UNITS, N_UNITS)
     ax.minorticks_off()
     ax.legend()

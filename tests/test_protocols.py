@@ -134,3 +134,29 @@ def test_sparse_capacity_is_marked_where_it_leaves_its_simulation():
         (made,) = analyze(data, ["sparse"]).measurements
         ratio = made.values["sparse/capacity"] / F.simulated_capacity(*data, bias="free", n_draws=20).median_capacity
         assert (made.marks == {"sparse": ["radius too large"]}) == is_marked == (abs(ratio - 1) > 0.2)
+
+
+@pytest.mark.filterwarnings("ignore:.*unequal")
+@pytest.mark.parametrize(
+    ("sizes", "name", "options"),
+    [
+        ([10, 90], "glue", {"dichotomies": "pairwise"}),
+        ([4, 4, 60, 60], "glue", {"dichotomies": "pairwise"}),
+        ([10] * 19 + [250], "glue", {}),
+        ([4, 4, 4, 100], "mean_field", {}),
+        ([4, 4, 4, 100], "sparse", {}),
+    ],
+)
+def test_noise_reads_at_chance_however_unequal_the_classes(sizes, name, options):
+    labels = np.arange(len(sizes)).repeat(sizes)
+    (made,) = analyze((np.random.default_rng(0).normal(size=(len(labels), 500)), labels), {name: options}).measurements
+    assert made.details[f"{name}/chance"][0] == pytest.approx(made.values[f"{name}/capacity"], rel=0.12)
+
+
+def test_one_subset_decides_a_change_over_time_and_no_difference_between_recordings():
+    (weak, labels), strong = recording(200), recording(200, signal=2)[0]
+    assert tm.compare(*(analyze((x, labels), max_units=80) for x in (weak, strong)))["features"].significant is None
+    tracker = tm.Tracker(nn.Identity(), "output", ["glue"], max_units=80)
+    for epoch, features in enumerate([weak, strong]):
+        tracker.measure([(torch.tensor(features), torch.tensor(labels))], epoch)
+    assert "GLUE capacity rose" in page_of(tracker.report)

@@ -91,7 +91,7 @@ def test_users_text_stays_text():
     assert tm.Report.load("out").layers == AWKWARD
     figure = plots.layers({"_run": report, "$a^$": report})
     figure.savefig(io.BytesIO())
-    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()] == [" _run", r" \$a^\$"]
+    assert [text.get_text() for text in figure.axes[0].get_legend().get_texts()][:2] == [" _run", r" \$a^\$"]
 
 
 def test_marks_show_wherever_the_value_does():

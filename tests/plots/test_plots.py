@@ -38,7 +38,7 @@ def test_plots_show_the_values(separable):
         [[separable.value("glue/capacity", layer, epoch=at) for at in (0, 1)] for layer in separable.layers]
     )
     np.testing.assert_allclose(plots.heat_map(separable).axes[0].images[0].get_array(), expected)
-    line, _, (bars,) = plots.layers(separable).axes[0].containers[-1]
+    line, _, (bars,) = plots.layers(separable).axes[0].containers[1]
     np.testing.assert_allclose(line.get_ydata().astype(float), expected[:, 1])
     assert np.ptp(bars.get_segments()[2][:, 1]) == pytest.approx(
         2 * separable.value("glue/capacity_uncertainty", "hidden")

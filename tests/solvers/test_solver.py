@@ -129,7 +129,7 @@ def test_wrong_answers_fail_the_check(monkeypatch):
     repaired = project_onto_cones(*problem("wide"), solver="torch")
     np.testing.assert_allclose(repaired.squared_norm, nnls_norms(*problem("wide")))
 
-    monkeypatch.setattr(_active_set, "_NOMINEES", 0)  # the kernel then stops before its first step
+    monkeypatch.setattr(_active_set, "NOMINEES", 0)  # the kernel then stops before its first step
     monkeypatch.setattr(_careful, "_solve", lambda *_: np.nan)
     with pytest.warns(tm.ManifoldWarning, match="did not converge"):
         result = project_onto_cones(*problem("wide"))

@@ -44,7 +44,9 @@ def evaluate(
     """
     seed = samples.whole.options.seed
     whole, by_step = arrays_of(samples)
-    measurement, notes = evaluate_arrays(whole, plan, device, seed, memory and memory.of(None, seed), refuse, True)
+    measurement, notes = evaluate_arrays(
+        whole, plan, device, seed, memory and memory.of(None, seed), refuse, adds_chance=True
+    )
     at_steps = {
         step: evaluate_arrays(arrays, plan, device, seed, memory and memory.of(step, seed), refuse)
         for step, arrays in by_step
@@ -131,7 +133,7 @@ def evaluate_arrays(
     seed: int,
     memory: Memory | None,
     refuse: bool = False,
-    with_chance: bool = False,
+    adds_chance: bool = False,
 ) -> tuple[Measurement, list[Note]]:
     """`evaluate` for one set of arrays."""
     measurement, notes = failed(plan, arrays.failure) if arrays.failure else (_blank(), [])
@@ -175,7 +177,7 @@ def evaluate_arrays(
                     raise
                 failures.setdefault(cause_of(error), []).append(analysis.name + suffix)
                 measurement.values.update(_all_nan(analysis, suffix))
-        if with_chance:
+        if adds_chance:
             _add_chance(measurement, request, data, seed)
     for cause, names in failures.items():
         fields = {"analyses": ", ".join(names), "cause": cause}

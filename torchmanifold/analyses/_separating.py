@@ -22,7 +22,8 @@ def ways_to_separate(samples: list[Sample], options: Mapping[str, Any]) -> Note:
     """
     sizes = np.unique(samples[0].points()["class_key"], return_counts=True)[1]
     limit, least = samples[0].options.samples_per_class, samples[0].options.min_samples_per_class
-    limits = [size for size in _SIZES if least <= size < sizes.max()]
+    least = max(least, _SIZES[0])
+    limits = sorted(size for size in {least, *_SIZES} if least <= size < sizes.max())
     plain = _most_points(samples, limits, options)
     ways = [f"`samples_per_class={size}`" for size in plain]
     if str(options.get("dichotomies")) != "pairwise" and 2 < len(sizes) <= _MOST_PAIRED_CLASSES:
@@ -30,15 +31,16 @@ def ways_to_separate(samples: list[Sample], options: Mapping[str, Any]) -> Note:
         for size in _most_points(samples, [*larger, limit], {**options, "dichotomies": "pairwise"}):
             ways.append("{pairs}" if size == limit else f"{{pairs}} and `samples_per_class={size}`")
     if not ways:
-        return Note.of(
-            "Not even a few points of each class are separable, so read `linear_probe` in place of capacity."
-        )
+        return Note.of(f"No `samples_per_class` from {least} up makes these data separable. Read `linear_probe`.")
     fields = {"pairs": "pairs of classes, as in `analyses={'glue': {'dichotomies': 'pairwise'}}`"}
     return Note("ways to separate", f"These data are separable with {', or with '.join(ways)}.", fields)
 
 
 def _most_points(samples: list[Sample], limits: list[Any], options: Mapping[str, Any]) -> list[Any]:
-    """The last of the rising `limits` under which every sample is separable, in a list that is empty if none is."""
+    """The last of the rising `limits` under which every sample is separable, in a list that is empty if none is.
+
+    None stands for no limit.
+    """
 
     @cache
     def is_separable(sample: Sample, limit: int | None) -> bool:

@@ -269,10 +269,12 @@ def _curves(
             shown += column
     for optimum in distinct(round(value, 6) for value in optima if np.isfinite(value)):
         signs[_OPTIMAL] = axes.axhline(optimum, color=_canvas.GREY, ls=":")
-    levels = [found[layer].value for found in chances for layer in chosen if layer in found]
+    floors = [found[layer] for found in chances for layer in chosen if layer in found]
+    levels = [floor.value for floor in floors]
     if np.isfinite(levels).any():
         span, fill = (np.nanmin(levels), np.nanmax(levels)), to_rgba(_canvas.GREY, 0.2)
-        signs["shuffled labels"] = axes.axhspan(*span, facecolor=fill, edgecolor=_canvas.GREY, ls="--", zorder=0)
+        name = "shuffled labels" + ", not all separable" * any(floor.inseparable for floor in floors)
+        signs[name] = axes.axhspan(*span, facecolor=fill, edgecolor=_canvas.GREY, ls="--", zorder=0)
 
     _canvas.count_along_x(axes, next(iter(grids.values())).unit)
     _canvas.title_measure(axes, key, results.glossary_of(*runs_of(groups)), shown, has_errors=band == "uncertainty")

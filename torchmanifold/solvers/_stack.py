@@ -54,7 +54,8 @@ def project_stack(
     sign_rows, left = np.arange(count) % signs.shape[1], np.arange(n_sets)
     if in_torch:
         weights, losses, evidence = _in_torch(points, signs[:, sign_rows], overlaps, groups)
-        left = left[~Evidence(*np.moveaxis(evidence, 2, 0)).is_optimal().all(axis=1)]
+        is_solved = Evidence(*np.moveaxis(evidence, 2, 0)).is_optimal() & np.isfinite(losses).all(axis=2)
+        left = left[~is_solved.all(axis=1)]
         weights[left] = losses[left] = 0
     else:
         (weights, losses), evidence = np.zeros((2, *overlaps.shape)), np.empty((n_sets, count, len(Evidence._fields)))
@@ -93,7 +94,10 @@ def _in_torch(
 
 
 def _losses(batch: TorchProblems, weights: Tensor, groups: Tensor | None) -> Tensor:
-    """`Solution.losses`. A group loses uᵀ M⁻¹ u, with u its signed weights and M its block of K[S, S]⁻¹."""
+    """`Solution.losses`. A group loses uᵀ M⁻¹ u, with u its signed weights and M its block of K[S, S]⁻¹.
+
+    The losses are NaN if a support holds a point twice. Its last point comes first, as in `losses_on_supports`.
+    """
     supports, signed = supports_of(weights).flip(1), pad(weights * batch.signs, (0, 1))
     group_of = supports if groups is None else pad(groups, (0, 1), value=-1).gather(1, supports)
     losses = torch.zeros_like(signed)
@@ -102,7 +106,8 @@ def _losses(batch: TorchProblems, weights: Tensor, groups: Tensor | None) -> Ten
         blocks = submatrices(batch.gram, own + batch.first_rows[rows], own) + torch.diag_embed(
             (own == batch.n).double()
         )
-        factor = torch.linalg.cholesky_ex(torch.linalg.inv_ex(blocks).inverse * is_alike).L
+        inverse = torch.linalg.inv_ex(blocks).inverse
+        factor = torch.linalg.cholesky_ex(inverse.where(inverse.abs() < 1e10, torch.nan) * is_alike).L
         parts = torch.linalg.solve_triangular(factor, signed[rows].gather(1, own)[..., None], upper=False)
         losses[rows] = losses[rows].scatter(1, own, parts[..., 0].square())
     return losses[:, :-1]

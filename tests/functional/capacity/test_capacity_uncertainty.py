@@ -120,7 +120,9 @@ def test_groups_must_match_the_rows():
 def test_few_examples_widen_it_as_students_t_does(n_examples):
     # Equal influences whose squares add up to 1, with no noise from the draws.
     influences = np.resize([1, -1], (4, n_examples)) / n_examples**0.5
-    found = uncertainty_values(Influence(influences, np.zeros((4, 2))), None)["capacity_uncertainty"]
+    found = uncertainty_values(Influence(influences, np.zeros((4, 2))), np.zeros(n_examples, int), None)[
+        "capacity_uncertainty"
+    ]
     widening = stats.t.ppf(stats.norm.cdf(2), n_examples) / 2
     assert found - 1 == pytest.approx(widening - 1, rel=0.2)
 
@@ -129,5 +131,5 @@ def test_the_noise_of_the_draws_is_not_counted_as_the_examples():
     random = np.random.default_rng(0)
     planted = random.normal(size=4000)
     folds = planted + 3 * random.normal(size=(10, 4000))
-    found = uncertainty_values(Influence(folds, np.zeros((10, 2))), None)["capacity_uncertainty"]
+    found = uncertainty_values(Influence(folds, np.zeros((10, 2))), np.zeros(4000, int), None)["capacity_uncertainty"]
     assert found == pytest.approx(np.linalg.norm(planted), rel=0.05)

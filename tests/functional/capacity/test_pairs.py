@@ -76,3 +76,9 @@ def test_the_stacks_the_torch_path_and_single_pairs_give_one_error_bar(is_groupe
     for result in (in_torch, F.glue(features, labels, **options)):
         for name in ("capacity", "radius", "capacity_uncertainty", "capacity_influence"):
             assert_close(getattr(result, name).cpu(), getattr(stacked, name), rtol=1e-5, atol=1e-8)
+
+
+def test_rows_that_come_twice_leave_the_torch_path_its_error_bar():
+    features, labels = (torch.cat([part, part[:12]]) for part in layer([8] * 4, 40))
+    in_torch, compiled = (F.glue(features, labels, dichotomies="pairwise", solver=name) for name in ("torch", "numba"))
+    assert_close(in_torch.capacity_uncertainty, compiled.capacity_uncertainty, rtol=0.1, atol=0)

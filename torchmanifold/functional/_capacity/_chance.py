@@ -34,20 +34,38 @@ def chance_of_dichotomies(
 
     Every draw has a shuffle of its own. The mean squared projection on a cone is also the mean number of points that
     the projection rests on (Amelunxen et al., "Living on the edge"). That count scatters less, so a few draws do.
+    It is roughly the geometric mean of the two sides' sizes. That guess decides which dichotomies or pairs are tried.
     """
     sizes, random = np.unique(labels, return_counts=True)[1], Random(seed, purpose="chance")
-    if kind_of(dichotomies) == "pairwise":  # one pair of a typical size stands for all
-        sizes = np.sort(sizes)
-        typical = 1 / np.mean(1 / (sizes[:, None] + sizes)[np.triu_indices(len(sizes), 1)])
-        sizes = np.array([round(typical) // 2, round(typical) - round(typical) // 2])
-        features = FeatureMatrix(features.points[random.permutation(len(labels))[: sizes.sum()].numpy()])
+    if kind_of(dichotomies) != "pairwise":
+        return _chance(features, sizes, dichotomies, center, bias, random)
+    pairs = np.sort(sizes[np.column_stack(np.triu_indices(len(sizes), 1))])
+    guesses = pairs.prod(axis=1) ** -0.5
+    chosen, counts = np.unique(pairs[_in_proportion(guesses, _FEWEST_DRAWS)], axis=0, return_counts=True)
+    rows = random.permutation(len(labels)).numpy()
+    of_pairs = [FeatureMatrix(features.points[rows[: pair.sum()]]) for pair in chosen]
+    found = [_chance(*pair, "one_vs_rest", center, bias, random) for pair in zip(of_pairs, chosen, strict=True)]
+    capacities, uncertainties, are_separable = np.transpose(found)
+    weights = guesses.mean() * np.sqrt(chosen.prod(axis=1)) * counts / _FEWEST_DRAWS
+    return Chance(weights @ capacities, float(np.linalg.norm(weights * uncertainties)), bool(are_separable.all()))
+
+
+def _in_proportion(guesses: np.ndarray, count: int) -> np.ndarray:
+    """`count` indices, spread evenly over the sum of the `guesses`, so that none that matters much is missed."""
+    order = np.argsort(guesses)
+    return order[np.searchsorted(guesses[order].cumsum(), (np.arange(count) + 0.5) * guesses.sum() / count)]
+
+
+def _chance(
+    features: FeatureMatrix, sizes: np.ndarray, dichotomies: str | Array, center: bool, bias: bool | str, random: Random
+) -> Chance:
     n = int(sizes.sum())
     n_draws = int(np.clip(_POINTS_IN_ALL_DRAWS // n, _FEWEST_DRAWS, _MOST_DRAWS))
-    table = draw_dichotomies(dichotomies, len(sizes), n_draws, random)[0].numpy()
-    # Dichotomies differ only in how many points each side has, so they are taken evenly from that range.
-    evenly = (np.arange(n_draws) + 0.5) * len(table) / n_draws
-    table = table[np.argsort(np.abs(table @ sizes))[evenly.astype(int)]]
-    signs = np.take_along_axis(table.repeat(sizes, axis=1), random.uniform(n_draws, n).numpy().argsort(axis=1), axis=1)
+    table = draw_dichotomies(dichotomies, len(sizes), 100, random)[0].numpy()
+    guesses = np.sqrt(((table > 0) @ sizes) * ((table < 0) @ sizes)).clip(1)
+    chosen = _in_proportion(guesses, n_draws)
+    shuffles = random.uniform(n_draws, n).numpy().argsort(axis=1)
+    signs = np.take_along_axis(table[chosen].repeat(sizes, axis=1), shuffles, axis=1)
 
     vectors = features.standard if center else standardize(features.points, center=False)
     with one_blas_thread():
@@ -55,10 +73,17 @@ def chance_of_dichotomies(
         overlaps = points.overlaps(random.normal(n_draws, points.width).numpy())
         solution = solve_task(ConeProblems(points, signs, np.arange(n_draws), overlaps), bias, "numba")[1]
     counts = np.maximum((solution.weights > 0).sum(axis=1) - (bias == "free"), 0)
+    counts = counts * guesses.mean() / guesses[chosen]
     capacity = len(sizes) / max(counts.mean(), 0.5)
     # A few counts show their spread poorly. Its variance is seldom below a third of their mean.
     variance = max(counts.var(ddof=1), counts.mean() / 3) / n_draws
     return Chance(capacity, capacity**2 / len(sizes) * variance**0.5, bool(solution.proves_separable.mean() > 0.5))
+
+
+def shuffled_if_unequal(labels: np.ndarray, random: Random) -> np.ndarray | None:
+    """The labels in a random order, unless the classes are so alike in size that one can stand for all."""
+    sizes = np.unique(labels, return_counts=True)[1]
+    return labels[random.permutation(len(labels)).cpu().numpy()] if sizes.max() > 1.5 * sizes.min() else None
 
 
 def shuffled_class(features: FeatureMatrix, labels: np.ndarray, random: Random) -> Tensor:

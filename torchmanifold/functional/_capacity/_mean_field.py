@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmanifold._errors import check_count, check_number
 from torchmanifold._tensors import Array, FeatureMatrix, Random, as_feature_matrix
 from torchmanifold.functional._capacity._centers import relative_to_center, shared_directions
-from torchmanifold.functional._capacity._chance import Chance, shuffled_class
+from torchmanifold.functional._capacity._chance import Chance, shuffled_class, shuffled_if_unequal
 from torchmanifold.functional._manifolds import as_manifolds
 from torchmanifold.solvers import ConeProblems, SharedPoints, check_solver, project_verified
 
@@ -107,8 +107,12 @@ def mean_field_capacity(
 def mean_field_chance(
     features: FeatureMatrix, labels: np.ndarray, margin: float = 0.0, seed: int = 0, **_: Any
 ) -> Chance:
-    """`mean_field_capacity` for shuffled labels. Those make all classes alike, so one stands for them."""
+    """`mean_field_capacity` for shuffled labels. Those make equal classes alike, so one stands for them."""
     random = Random(seed, features.points.device, "chance")
+    if (shuffled := shuffled_if_unequal(labels, random)) is not None:
+        return Chance(
+            float(mean_field_capacity(features, shuffled, margin=margin, decorrelate=False, n_draws=20).capacity)
+        )
     load, variance, *_geometry = _one_class(
         shuffled_class(features, labels, random), margin, 100, "numba", random
     ).tolist()

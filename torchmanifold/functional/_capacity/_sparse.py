@@ -13,7 +13,7 @@ from torchmanifold._errors import Note, check_choice, check_count, check_number,
 from torchmanifold._tensors import Array, FeatureMatrix, Random, as_feature_matrix, chunks, span_coordinates
 from torchmanifold.functional._capacity._ball import ball_load, chi_nodes
 from torchmanifold.functional._capacity._centers import relative_to_center, shared_directions
-from torchmanifold.functional._capacity._chance import Chance, shuffled_class
+from torchmanifold.functional._capacity._chance import Chance, shuffled_class, shuffled_if_unequal
 from torchmanifold.functional._manifolds import as_manifolds
 
 _LARGEST_SOUND_RADIUS = 1.25
@@ -152,8 +152,10 @@ def sparse_capacity(
 
 
 def sparse_chance(features: FeatureMatrix, labels: np.ndarray, margin: float = 0.0, seed: int = 0, **_: Any) -> Chance:
-    """`sparse_capacity` for shuffled labels. Those make all classes alike, so one stands for them."""
+    """`sparse_capacity` for shuffled labels. Those make equal classes alike, so one stands for them."""
     random = Random(seed, features.points.device, "chance")
+    if (shuffled := shuffled_if_unequal(labels, random)) is not None:
+        return Chance(float(sparse_capacity(features, shuffled, margin=margin, decorrelate=None, n_draws=100).capacity))
     radius, dimension = _gaussian_geometry(shuffled_class(features, labels, random), 200, random)[:, None]
     return Chance(float(_capacities(margin, radius, dimension, torch.full_like(radius, len(np.unique(labels))))))
 

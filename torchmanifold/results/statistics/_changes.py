@@ -77,7 +77,7 @@ def is_sound(repeats: Repeats, key: str) -> bool:
 
 def change_of(layer: str, ends: tuple[str, str], before: Repeats, after: Repeats, key: str, n_tests: int) -> Change:
     """Test one change. It is one of `n_tests`, which share the chance `ALPHA` of a false claim."""
-    test, coverage = difference_of([before], [after], key, ALPHA / n_tests)
+    test, coverage = difference_of([before], [after], key, ALPHA / n_tests, matched=True)
     old, new = _log_factors(before), _log_factors(after)
     parts = [second - first for first, second in zip(old, new, strict=True)] if key == CAPACITY and old and new else []
     widths = distinct(one.sizes.get("n_analyzed_features", 0) for one in (*before, *after))

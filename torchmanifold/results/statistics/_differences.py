@@ -73,8 +73,8 @@ def difference_of(
     threshold = max(error.reach(chance, own_freedom), _ROUNDING * abs(first.value)) if error.is_known else math.nan
     significant: bool | None = bool(abs(change) > threshold)
     # One subset stands for its layer over time. Between layers or recordings, the luck of the draw is in the gap.
-    subsets = {(made.layer, made.seed, made.sizes.get("n_features")) for repeats in (*a, *b) for made in repeats}
-    if significant and error.coverage.lacks_units and len(subsets) > 1:
+    is_one_subset = matched and len({made.layer for repeats in (*a, *b) for made in repeats}) == 1
+    if significant and error.coverage.lacks_units and not is_one_subset:
         flags.append("each side has one random subset of units; measure with `repeats=5`")
     if flags or not error.is_known or (significant and not error.coverage.examples):
         significant = None

@@ -190,7 +190,7 @@ class _Narrator:
     def _against_training_data(self) -> Iterator[str]:
         if self.split != "train" and "train" in self.report.splits:
             on_train = at_epoch(self.report, None, "train")[1]
-            tests, _ = differences_by_layer([self.latest], [on_train], self.key, ALPHA)
+            tests, _ = differences_by_layer([self.latest], [on_train], self.key, ALPHA, matched=True)
             if tests:
                 yield _phrases.describe_differences(
                     tests, f"{self.name} on train", f"on {self.split}", self.is_repeated

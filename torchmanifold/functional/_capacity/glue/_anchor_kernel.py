@@ -98,20 +98,20 @@ def collect_supports(
     starts: np.ndarray,
     is_active: np.ndarray,
 ) -> None:
-    """Fill in the fields of `Supports`. For each set of points, `by_class` lists them by class, of those `sizes`."""
+    """Fill in the fields of `Supports`. For each layer or pair, `by_class` lists them by class, of those `sizes`."""
     count = 0
     for draw in range(len(weights)):
-        layer, place, row = draw * len(sizes) // len(weights), 0, weights[draw]
+        cloud, place, row = draw * len(sizes) // len(weights), 0, weights[draw]
         for label in range(sizes.shape[1]):
             first, total = count, 0.0
-            for point in by_class[layer, place : place + sizes[layer, label]]:
+            for point in by_class[cloud, place : place + sizes[cloud, label]]:
                 points[count], shares[count] = point, row[point]  # it is overwritten unless it counts
                 count += row[point] > 0
             for entry in range(first, count):
                 total += shares[entry]
             for entry in range(first, count):
                 shares[entry] /= total
-            is_active[draw, label], place = count > first, place + sizes[layer, label]
+            is_active[draw, label], place = count > first, place + sizes[cloud, label]
         starts[draw + 1] = count
 
 
@@ -161,7 +161,7 @@ def measure_draws(
 ) -> None:
     """Fill the row of `by_draw` for each of `draws`, and add that draw's terms to the sums `by_pairs` and `by_classes`.
 
-    Those two, `grams` and `classes_of` have a first axis for the sets of points: one, or one for each set of centres.
+    Those two, `grams` and `classes_of` have a first axis for the cloud of points: a layer, or each pair of a stack.
 
     Args:
         grams, coordinates, offset: `rows`, `coordinates` and `offset` of the `SharedPoints`.
@@ -179,8 +179,8 @@ def measure_draws(
 
     for draw in draws:
         own = set_of_draw[draw]
-        layer = min(own, len(grams) - 1)
-        gram, class_of, by_pair, by_class = grams[layer], classes_of[layer], by_pairs[layer], by_classes[layer]
+        cloud = min(own, len(grams) - 1)
+        gram, class_of, by_pair, by_class = grams[cloud], classes_of[cloud], by_pairs[cloud], by_classes[cloud]
         center_point, center_center, center_scale = center_points[own], center_centers[own], center_scales[own]
         for label in range(len(center_scale)):
             center_target[label] = 0.0

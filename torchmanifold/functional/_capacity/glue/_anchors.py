@@ -45,7 +45,7 @@ class AnchorGeometry:
     """The anchors' geometry in S sets of R draws each. A set is either all the draws, those of one dichotomy or
     those of one pair of classes, and has its own centres. Norms and cosines leave out the constant coordinate.
 
-    The last four fields have a first axis for the sets of points: one for a layer, and S for a stack of pairs.
+    The last four fields have a first axis for the cloud of points: one for a layer, and S for a stack of pairs.
     """
 
     axis_projection: np.ndarray
@@ -82,7 +82,7 @@ def anchor_geometry(
 
     `draws` holds `(R, S)` indices of problems, with one set in each column. `class_of` is as in `Supports.of`.
     """
-    n_sets, n_classes, n_layers = draws.shape[1], supports.is_active.shape[1], len(class_of)
+    n_sets, n_classes, n_clouds = draws.shape[1], supports.is_active.shape[1], len(class_of)
     n_active, order = supports.is_active[draws].sum(axis=0), draws.T.flatten()
     set_of_draw = np.zeros(len(overlaps), np.int64)
     set_of_draw[draws] = np.arange(n_sets)
@@ -104,12 +104,12 @@ def anchor_geometry(
     scales = center_scale[:, :, None] * center_scale[:, None, :]
 
     # The threads have a stack of pairs each.
-    n_entries = len(supports.shares) * draws.size // len(overlaps) if n_layers == 1 else 0
+    n_entries = len(supports.shares) * draws.size // len(overlaps) if n_clouds == 1 else 0
     n_blocks = min(_MAX_BLOCKS, 1 + n_entries // _ENTRIES_PER_BLOCK, 1 + 2**22 // n_classes**2)
     block, by_draw = -(-draws.size // n_blocks), np.empty((len(overlaps), compiled.N_BY_DRAW))
-    by_pair = np.zeros((n_blocks, n_layers, n_classes, n_classes, 4))
-    by_class = np.zeros((n_blocks, n_layers, 2, n_classes))
-    rows = points.rows.reshape(n_layers, -1, points.n)
+    by_pair = np.zeros((n_blocks, n_clouds, n_classes, n_classes, 4))
+    by_class = np.zeros((n_blocks, n_clouds, 2, n_classes))
+    rows = points.rows.reshape(n_clouds, -1, points.n)
     layer = (rows, points.coordinates, points.offset, class_of, overlaps)
     centers = (set_of_draw, point_shares, center_point, center_center, center_scale, bias == "free")
 
@@ -129,8 +129,8 @@ def anchor_geometry(
         center_norm=np.where(n_active > 0, np.sqrt(np.maximum(squared_norms, 0)), np.nan),
         center_cosines=np.where(scales > 0, plain_centers * scales, np.nan),
         point_shares=point_shares,
-        squared_axis=class_sums[compiled.SQUARED_AXIS] / n_active.reshape(n_layers, -1, n_classes).sum(axis=1),
-        class_dimension=class_sums[compiled.CLASS_PROJECTION] * n_layers / draws.size,
+        squared_axis=class_sums[compiled.SQUARED_AXIS] / n_active.reshape(n_clouds, -1, n_classes).sum(axis=1),
+        class_dimension=class_sums[compiled.CLASS_PROJECTION] * n_clouds / draws.size,
         axis_matrix=pair_sums[compiled.AXIS_COSINES] / pair_sums[compiled.AXIS_COUNT],
         center_axis_matrix=pair_sums[compiled.CENTER_AXIS_COSINES] / pair_sums[compiled.CENTER_AXIS_COUNT],
     )
