@@ -139,8 +139,9 @@ if __name__ == "__main__":
             if name in PLOTTED:
                 panels[PLOTTED.index(name)].plot(simulated, predicted, "o", label=family)
     for axes, name in zip(panels, PLOTTED, strict=True):
-        axes.axline((0, 0), slope=1, color="0.7", zorder=0)
+        axes.set(xscale="log", yscale="log")
+        axes.axline((0.5, 0.5), (1, 1), color="0.7", zorder=0)
         axes.set(title=name, xlabel=f"simulated capacity: {THEORIES[name][1]}", ylabel="theory")
-    panels[0].legend()
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(out / "theories.png", dpi=100)
     against_wakhloo()

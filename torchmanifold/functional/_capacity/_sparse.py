@@ -19,7 +19,7 @@ from torchmanifold.functional._manifolds import as_manifolds
 _LARGEST_SOUND_RADIUS = 1.25
 _LARGE_RADIUS = (
     "The classes have a Gaussian radius of {radius:.1f}, and the theory's approximation holds up to about 1. Beyond "
-    "that it read from 0.6 to 1.8 times its own simulation, so do not trust `capacity`. `glue` with "
+    "that it read from 0.6 to 2 times its own simulation, so do not trust `capacity`. `glue` with "
     "`bias='free'` measures the same task exactly."
 )
 _GOLDEN = (5**0.5 - 1) / 2
