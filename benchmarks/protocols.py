@@ -77,7 +77,7 @@ def time_analyses(with_chance):
     features, labels = pretrained_features(10, 50, 1568)
     metric = tm.ManifoldMetric(["glue"])
     metric.update(features, labels)
-    with nullcontext() if with_chance else patch("torchmanifold.analyses._evaluate._add_chance"):
+    with nullcontext() if with_chance else patch("torchmanifold.analyses._evaluate._add_chance", lambda *_: None):
         return median_seconds(lambda: tm.ManifoldMetric.compute(metric), 15)
 
 

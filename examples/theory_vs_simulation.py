@@ -14,6 +14,7 @@ import fashion
 import numpy as np
 import torch
 from matplotlib import pyplot as plt
+from matplotlib.ticker import LogLocator
 
 from torchmanifold import functional as F
 from torchmanifold.synthetic import gaussian_manifolds
@@ -140,8 +141,10 @@ if __name__ == "__main__":
                 panels[PLOTTED.index(name)].plot(simulated, predicted, "o", label=family)
     for axes, name in zip(panels, PLOTTED, strict=True):
         axes.set(xscale="log", yscale="log")
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
         axes.axline((0.5, 0.5), (1, 1), color="0.7", zorder=0)
         axes.set(title=name, xlabel=f"simulated capacity: {THEORIES[name][1]}", ylabel="theory")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(out / "theories.png", dpi=100)
     against_wakhloo()
